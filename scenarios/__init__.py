@@ -1,0 +1,1 @@
+"""Built-in scenario files and study scripts, installed as ``twin.scenarios``."""

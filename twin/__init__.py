@@ -1,0 +1,1 @@
+"""A co-simulation testbed for state estimation in integrated energy systems."""

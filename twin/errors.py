@@ -1,0 +1,54 @@
+"""The two ways a job ends badly. Both messages are written for users, and need no traceback."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(Exception):
+    """Bad input. Each problem is one line: the file, the place, the cause and the mend."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = list(problems)
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class RunError(Exception):
+    """A run that could not go on, such as a network without a physical solution."""
+
+
+class Problems:
+    """Collects input errors, so that the user gets them all at once."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, problem: str) -> None:
+        if problem not in self.found:
+            self.found.append(problem)
+
+    @contextmanager
+    def at(self, place: str = "") -> Iterator[None]:
+        """Note an InputError raised in the block, under ``place``, and carry on after it."""
+        try:
+            yield
+        except InputError as error:
+            for problem in error.problems:
+                self.add(f"{place}: {problem}" if place else problem)
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(*self.found)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or the choices."""
+    choices = list(known)
+    if near := difflib.get_close_matches(word, choices, n=1):
+        return f'; did you mean "{near[0]}"?'
+    if not choices:
+        return ""
+    return f"; choose from {', '.join(choices[:15])}{', ...' if len(choices) > 15 else ''}"

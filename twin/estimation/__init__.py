@@ -1,0 +1,1 @@
+"""Models, filters, forecasters and weights, and the estimators made of them."""

@@ -1,0 +1,1 @@
+"""What estimators know of each network."""

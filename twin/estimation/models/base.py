@@ -1,0 +1,59 @@
+"""The one shape that every network takes for the estimators."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.arrays import Floats, Ints
+
+
+class Linearised(NamedTuple):
+    """A step's result, and its derivatives by the old state and by the drivers."""
+
+    state: Floats  # (states,)
+    by_state: Floats  # (states, states)
+    by_drivers: Floats  # (states, drivers)
+
+
+class NetworkModel(ABC):
+    """A network as a state-space model.
+
+    *Drivers* are the series that physics cannot predict and a forecaster must: the loads of a pipe
+    network, or the voltages themselves in a grid. Each is a channel, and linear in the state.
+
+    Points are columns, so that a filter moves all its sigma points in one call. A model is never
+    changed by a call, and gives finite numbers for any finite points, however unphysical.
+    """
+
+    channels: tuple[str, ...]  # everything ``observe`` can give, named as in the simulator
+    drivers: tuple[str, ...]
+    nominal_drivers: Floats  # (drivers,)
+    scale: Floats  # (states,) a typical size of each state, always positive
+    matrix: Floats | None = None  # (channels, states), where every channel is linear in the state
+
+    @abstractmethod
+    def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
+        """The steady state (states,) under constant drivers, and its derivative by them."""
+
+    @abstractmethod
+    def advance(self, points: Floats, drivers: Floats, step_s: float) -> Floats:
+        """Move points (states, k) one step on, to where the drivers are (drivers, k)."""
+
+    @abstractmethod
+    def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
+        """``advance`` for one state (states,), with its derivatives."""
+
+    def observe(self, points: Floats, rows: Ints) -> Floats:
+        """The channels numbered ``rows`` at points (states, k), as (rows, k)."""
+        assert self.matrix is not None
+        return self.matrix[rows] @ points
+
+    def jacobian(self, state: Floats, rows: Ints) -> Floats:
+        """The derivative (rows, states) of ``observe`` at one state."""
+        assert self.matrix is not None
+        return self.matrix[rows]
+
+    def rows(self, channels: tuple[str, ...] | list[str]) -> Ints:
+        number = {channel: row for row, channel in enumerate(self.channels)}
+        return np.array([number[channel] for channel in channels], dtype=np.intp)

@@ -1,0 +1,1 @@
+"""Isothermal gas flow in meshed pipe networks."""

@@ -1,0 +1,1 @@
+"""District heating: quasi-steady hydraulics, and temperatures that travel with the water."""

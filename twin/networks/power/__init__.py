@@ -1,0 +1,1 @@
+"""The quasi-steady power grid."""

@@ -1,0 +1,1 @@
+"""Networks in operation: physics driven by load profiles, couplings and events."""

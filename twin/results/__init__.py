@@ -1,0 +1,1 @@
+"""The result files, the scores and the report."""

@@ -1,0 +1,1 @@
+"""Devices, their noise and faults, and the links that carry their samples."""
