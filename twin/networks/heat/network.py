@@ -1,0 +1,118 @@
+"""A district-heating network: one supply pipe and one identical return pipe on every route."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twin.arrays import Bools, Floats, Ints
+from twin.errors import InputError, suggest
+
+CP = 4182.0  # J/(kg K), within 1% of water's specific heat from 10 to 110 °C
+VISCOSITY_PA_S = 4.7e-4  # water at 60 °C
+STEEL_J_PER_M3_K = 7850.0 * 480.0
+SHORTEST_M = 1e-3  # a shorter pipe is a link, which holds no water
+
+
+def water_density(temperature_c: float) -> float:
+    """Liquid water in kg/m³, within 0.3% from 0 to 150 °C."""
+    return 1001.5 - 0.17 * temperature_c - 0.0026 * temperature_c**2
+
+
+def wall_capacity(
+    diameter_m: Floats, thickness_m: Floats, j_per_m3_k: Floats | float = STEEL_J_PER_M3_K
+) -> Floats:
+    """The heat capacity of a pipe's wall in J/(m K), from the pipe's inner diameter."""
+    return j_per_m3_k * np.pi * thickness_m * (diameter_m + thickness_m)
+
+
+@dataclass(frozen=True, eq=False)
+class HeatNetwork:
+    """Nodes, pipes, consumers and sources. Each array follows the ids above it."""
+
+    name: str
+    nodes: tuple[str, ...]
+
+    pipes: tuple[str, ...]
+    from_node: Ints
+    to_node: Ints
+    length_m: Floats
+    diameter_m: Floats  # inner
+    roughness_m: Floats
+    loss_w_per_m_k: Floats  # of one pipe of the pair
+    wall_j_per_m_k: Floats
+
+    loads: tuple[str, ...]  # the nodes with a consumer
+    load_mw: Floats  # nominal
+    outlet_c: Floats
+
+    sources: tuple[str, ...]  # the nodes with a source
+    supply_c: Floats
+    share: Floats  # of the total demand; 0 is off. The slack's is the nominal remainder
+    slack: int  # which of the sources closes the mass balance
+
+    ground_c: float = 10.0
+    density_kg_m3: float = 980.0
+    friction: Floats | None = None  # each pipe's Darcy factor, in place of its roughness
+    x: Floats | None = None  # of each node, for drawing
+    y: Floats | None = None
+
+    @property
+    def load_nodes(self) -> Ints:
+        return self._numbers(self.loads)
+
+    @property
+    def source_nodes(self) -> Ints:
+        return self._numbers(self.sources)
+
+    @property
+    def heated(self) -> bool:
+        """Whether any source is on. Otherwise the slack only pumps the water round."""
+        return bool(self.share[self.slack] > 0)
+
+    @property
+    def is_link(self) -> Bools:
+        return self.length_m < SHORTEST_M
+
+    @property
+    def water_kg(self) -> Floats:
+        return self.density_kg_m3 * np.pi / 4 * self.diameter_m**2 * self.length_m
+
+    @property
+    def wall_kg(self) -> Floats:
+        """The mass of water that has the heat capacity of each pipe's wall."""
+        return self.wall_j_per_m_k * self.length_m / CP
+
+    @property
+    def loss_kg_s(self) -> Floats:
+        """Each pipe's conductance to the ground, as the flow that carries as much per kelvin."""
+        return self.loss_w_per_m_k * self.length_m / CP
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return (
+            *(f"heat/node/{node}/t_supply" for node in self.nodes),
+            *(f"heat/node/{node}/t_return" for node in self.nodes),
+            *(f"heat/node/{node}/load" for node in self.loads),
+            *(f"heat/node/{node}/supply" for node in self.sources),
+            *(f"heat/pipe/{pipe}/flow" for pipe in self.pipes),
+        )
+
+    def without_source(self, source: str) -> "HeatNetwork":
+        """The network after losing a source, whose share falls to the slack.
+
+        A lost slack hands over to the largest source left. With none left, its pumps go on.
+        """
+        if source not in self.sources:
+            raise InputError(
+                f'"{source}" is not a heat source of {self.name}{suggest(source, self.sources)}'
+            )
+        lost, share, slack = self.sources.index(source), self.share.copy(), self.slack
+        share[lost] = 0.0
+        if share.any():
+            slack = int(share.argmax()) if lost == slack else slack
+            share[slack] += self.share[lost]
+        return replace(self, share=share, slack=slack)
+
+    def _numbers(self, nodes: tuple[str, ...]) -> Ints:
+        number = {node: index for index, node in enumerate(self.nodes)}
+        return np.array([number[node] for node in nodes], dtype=np.intp)
