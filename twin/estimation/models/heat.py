@@ -1,0 +1,103 @@
+"""The estimators' heat network: quasi-steady flows and implicit upwind temperatures."""
+
+import numpy as np
+
+from twin.arrays import Floats, Ints
+from twin.errors import InputError
+from twin.estimation.models.base import Linearised, NetworkModel
+from twin.networks.heat.hydraulics import Flows, Hydraulics
+from twin.networks.heat.network import HeatNetwork
+from twin.networks.heat.upwind import Upwind, steady_state
+
+NUDGE = 1e-7  # of each state's scale, for finite differences
+WILDEST = 1e3  # times a state's scale: flows see no more than this, and so stay finite
+
+
+class HeatModel(NetworkModel):
+    """The state is the supply temperatures, the return temperatures (°C) and the loads (MW).
+
+    Temperatures are those of the nodes and then of each pipe's cells, which are about ``cell_m``
+    long. The default makes one and a half cells a pipe on average, and about 18 at least.
+    """
+
+    def __init__(self, network: HeatNetwork, cell_m: float | None = None) -> None:
+        if cell_m is None:
+            cell_m = max(float(network.length_m.sum()) / max(18, 1.5 * len(network.pipes)), 1.0)
+        if not cell_m > 0:
+            raise InputError(f"cell_m: {cell_m} is not a positive length")
+        self.network, self.cell_m = network, cell_m
+        self._hydraulics = Hydraulics(network)
+        cells = np.maximum(np.rint(network.length_m / cell_m), 1).astype(np.intp)
+        self._scheme = Upwind(network, cells)
+        self._temperatures = 2 * self._scheme.volumes
+
+        self.channels = network.channels
+        self.drivers = tuple(f"heat/node/{node}/load" for node in network.loads)
+        self.nominal_drivers = network.load_mw.copy()
+        sizes_c = np.maximum(np.abs([network.supply_c.max(), network.outlet_c.max()]), 1.0)
+        sizes_mw = np.maximum(network.load_mw, max(1e-3 * network.load_mw.max(), 1e-6))
+        self.scale = np.concatenate([sizes_c.repeat(self._scheme.volumes), sizes_mw])
+
+        # The first channels are states themselves. The rest depend on those states alone.
+        nodes = np.arange(len(network.nodes))
+        loads = self._temperatures + np.arange(len(network.loads))
+        self._shown = np.concatenate([nodes, self._scheme.volumes + nodes, loads])
+
+    def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
+        temperatures_c = steady_state(self._hydraulics, self._scheme, drivers)
+        state = np.concatenate([temperatures_c.ravel(), drivers])
+        # Every step length has this fixed point, and an infinite one conditions it best.
+        _, by_state, by_drivers = self.linearise(state, drivers, np.inf)
+        slope, *_ = np.linalg.lstsq(np.eye(len(state)) - by_state, by_drivers)
+        return state, np.asarray(slope, dtype=float)
+
+    def advance(self, points: Floats, drivers: Floats, step_s: float) -> Floats:
+        old_c = self._temperatures_c(points)
+        if step_s > 0:
+            old_c = self._scheme.step(old_c, self._flows(old_c, drivers), step_s)
+        return np.concatenate([*old_c, drivers])
+
+    def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
+        # A step forgets the old loads, so their columns serve to nudge the new ones.
+        split = self._temperatures
+        nudges = NUDGE * self.scale
+        points = _nudged(np.concatenate([state[:split], drivers]), nudges)
+        moved = self.advance(points, points[split:], step_s)
+        by_state = (moved[:, 1:] - moved[:, :1]) / nudges
+        by_drivers = by_state[:, split:].copy()
+        by_drivers[split:] = np.eye(len(drivers))
+        by_state[:, split:] = 0.0
+        return Linearised(moved[:, 0].copy(), by_state, by_drivers)
+
+    def observe(self, points: Floats, rows: Ints) -> Floats:
+        if np.all(rows < len(self._shown)):
+            return points[self._shown[rows]]
+        node_c = self._temperatures_c(points)
+        flows = self._flows(node_c, points[self._temperatures :])
+        supplied_mw = self._hydraulics.supplied_mw(node_c, flows, self.network.supply_c)
+        return np.concatenate([points[self._shown], supplied_mw, flows.pipes])[rows]
+
+    def jacobian(self, state: Floats, rows: Ints) -> Floats:
+        nudges = NUDGE * self.scale
+        columns = np.r_[0, self._shown + 1]
+        seen = self.observe(_nudged(state, nudges)[:, columns], rows)
+        jacobian = np.zeros((len(rows), len(state)))
+        jacobian[:, self._shown] = (seen[:, 1:] - seen[:, :1]) / nudges[self._shown]
+        direct = np.flatnonzero(rows < len(self._shown))
+        jacobian[direct, self._shown[rows[direct]]] = 1.0  # exactly, without rounding
+        return jacobian
+
+    def _temperatures_c(self, points: Floats) -> Floats:
+        return points[: self._temperatures].reshape(2, self._scheme.volumes, points.shape[1])
+
+    def _flows(self, temperatures_c: Floats, load_mw: Floats) -> Flows:
+        load_mw = np.minimum(load_mw, WILDEST * self.scale[self._temperatures :, None])
+        return self._hydraulics.solve(temperatures_c, load_mw, self.network.supply_c)
+
+
+def _nudged(point: Floats, nudges: Floats) -> Floats:
+    """The point, and then one copy for each of its entries, with that entry raised."""
+    points = np.repeat(point[:, None], len(point) + 1, axis=1)
+    entries = np.arange(len(point))
+    points[entries, entries + 1] += nudges
+    return points
