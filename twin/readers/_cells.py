@@ -43,7 +43,7 @@ def as_text(cell: Cell) -> str:
 
 def fold(name: Cell) -> str:
     """The form in which names are compared."""
-    return " ".join(as_text(name).split()).casefold()
+    return " ".join(as_text(name).replace("_", " ").split()).casefold()
 
 
 def read_grids(

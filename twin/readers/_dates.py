@@ -4,6 +4,8 @@ import datetime as dt
 import re
 from typing import NamedTuple
 
+ORDERS = ("dmy", "mdy", "ymd")
+
 _MONTHS = {
     name: number
     for number, names in enumerate(

@@ -12,12 +12,12 @@ Row = Sequence[Cell]
 
 _SAMPLE_ROWS = 300
 _UNIT = re.compile(
-    r"[\[(]\D*\d?[\])]|[kmg]?(w|wh|va|var|v)|(kg|n?m3|n?m³|t)/[sh]|°c|bar|mm|km|pu|%|units?", re.I
+    r"[\[(]\D*\d?[\])]|[kmg]?(w|wh|va|var|v)|(kg|n?m3|n?m³|t)/[sh]|°c|bar|[mck]?m|pu|%|units?", re.I
 )
 _SUMMARY = re.compile(
     r"((grand )?totals?|sum|summe|gesamt|totaal|average|mean|mittelwert|(min|max)(imum)?)\W*", re.I
 )
-_NOTE = re.compile(r"[#*©]|//|(source|quelle|notes?|generated|exported|created)\b[: ]", re.I)
+_NOTE = re.compile(r"[*©]|//|\W+$|\D+:( |$)|\(?\d+ (rows|records)|(generated|exported) ", re.I)
 
 
 def _kind(cell: Cell) -> str:
@@ -80,21 +80,26 @@ def is_units(row: Row) -> bool:
     return units > 0 and units >= len(cells) - 1 and all(_kind(cell) == "t" for cell in cells)
 
 
+def is_summary(label: str) -> bool:
+    return bool(_SUMMARY.fullmatch(label))
+
+
 def is_footer(row: Row, width: int) -> bool:
     """True of a total or a note. A last row that is merely incomplete stays, to be reported."""
     cells = [as_text(cell) for cell in row if cell != ""]
-    if not cells or _SUMMARY.fullmatch(cells[0]):
+    if not cells or is_summary(cells[0]):
         return True
-    if any(map(is_number, cells[1:])) and len(cells) >= width:
-        return False
-    if _NOTE.match(cells[0]):
+    if any(map(is_number, cells[1:])):
+        return cells[0].endswith(":")
+    if _NOTE.match(cells[0]) or is_comment(row):
         return True
-    worded = all(_kind(cell) == "t" for cell in cells)
-    prose = " " in cells[0] or ":" in cells[0] or not any(map(str.isalnum, cells[0]))
-    return worded and prose and 2 * len(cells) <= width
+    sentence = len(cells[0].split()) > len(cells) + 1 and _kind(cells[0]) == "t"
+    return sentence and len(cells) < width
 
 
 def is_comment(row: Row) -> bool:
     """True of "# checked in May", but not of a row whose id is "#1"."""
     first = row[0]
-    return isinstance(first, str) and first.startswith("#") and not any(map(is_number, row[1:]))
+    if not isinstance(first, str) or not first.startswith("#"):
+        return False
+    return not re.match(r"#\s?\d", first) and not any(map(is_number, row[1:]))

@@ -46,24 +46,37 @@ def decode(
                 f"{file}: line {line}: is not {known} text; "
                 "set encoding to the file's own, or save it as UTF-8"
             ) from error
-        guessed = _code_page(data[:100_000], names)
-        text = data.decode(guessed, errors="replace")
+        text, guessed = _guess(data, names)
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{file}: is not text, .xlsx or Parquet; save it as one of these")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{file}: line {line}: holds a NUL byte, so the file is damaged or is not text; "
+            "save it again as CSV, .xlsx or Parquet"
+        )
     if re.match(r"\s*(<[!?a-zA-Z][^>]*>\s*<|<!doctype|\{\s*\"|\[\s*\{)", text[:500], re.I):
         raise InputError(f"{file}: is HTML, XML or JSON, not a table; save the table as CSV")
     return unicodedata.normalize("NFC", text), guessed
 
 
-def _code_page(start: bytes, names: Sequence[str]) -> str:
+def _guess(data: bytes, names: Sequence[str]) -> tuple[str, str | None]:
     """Digits are the same in every code page, so a wrong guess can only misspell names."""
+    text = data.decode(errors="replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) > 2 * broken:
+        return text, None  # UTF-8 with a few stray bytes
 
     def names_found(page: str) -> int:
-        text = start.decode(page, errors="replace").casefold()
-        return sum(name.casefold() in text for name in names if not name.isascii())
+        start = data[:100_000].decode(page, errors="replace").casefold()
+        return sum(name.casefold() in start for name in names if not name.isascii())
 
-    return max(_CODE_PAGES, key=names_found)
+    page = max(_CODE_PAGES, key=names_found)
+    return data.decode(page, errors="replace"), None if names_found(page) else page
+
+
+def looks_garbled(text: str) -> bool:
+    """True of another script read as a Western one, in which accents and symbols pile up."""
+    return bool(re.search(r"[^\x00-\x7f]{4}|\w[¹¿¡¶¨\xb8¯¬¦¤ƒ†‡‰]\w|\ufffd", text))
 
 
 def split_rows(text: str, file: str) -> tuple[list[list[str]], list[int], str]:

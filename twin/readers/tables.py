@@ -16,6 +16,7 @@ from twin.errors import InputError, suggest
 from twin.readers._cells import Cell, Grid, as_text, fold, read_grids
 from twin.readers._layout import Row, find_header, is_comment, is_footer, is_units, names_in
 from twin.readers._numbers import decimal_votes, is_ambiguous, is_missing, is_number, parse_number
+from twin.readers._text import looks_garbled
 
 _PROBLEMS_SHOWN = 5
 
@@ -62,7 +63,27 @@ class Table:
         return replace(self, _cells=cells, _lines=[self._lines[row] for row in kept])
 
     def text(self, column: str) -> list[str]:
-        return [as_text(cell) for cell in self._cells[self._place(column)]]
+        """A column's trimmed cells. Ids that a program has written as 1.0, 2.0 read "1", "2"."""
+        texts = [as_text(cell) for cell in self._cells[self._place(column)]]
+        if self._grid.guessed_encoding:
+            for row, text in enumerate(texts):
+                if not text.isascii() and looks_garbled(text):
+                    raise InputError(
+                        f'{self.where(row, column)}: "{text[:40]}" is neither UTF-8 nor Western '
+                        'text; save the file as UTF-8, or set encoding, such as "cp1251" or "gbk"'
+                    )
+        if all(re.fullmatch(r"(-?\d+[.,]0)?", text) for text in texts):
+            return [text[:-2] for text in texts]
+        return texts
+
+    def row(self, row: int) -> list[str]:
+        return [as_text(column[row]) for column in self._cells]
+
+    def sample(self, column: str) -> list[str]:
+        """Up to a hundred entries from all over a column, without the missing ones."""
+        cells = self._cells[self._place(column)]
+        spread = [cell for cell in cells[:: len(cells) // 100 + 1] if not is_missing(cell)]
+        return [as_text(cell) for cell in spread]
 
     def is_numeric(self, column: str, missing: Sequence[str | float] = ()) -> bool:
         """Whether most entries are numbers. A typing error does not make a column text."""
@@ -89,7 +110,7 @@ class Table:
         filled = [cell for cell in distinct if cell not in blank]
         decimal = self._decimal or self._decimal_mark(column, filled)
         marked = {parse_number(mark, ".") for mark in missing} - {None}
-        values = dict.fromkeys(blank, default)
+        values: dict[Cell, float | None] = dict.fromkeys(blank, default)
         for cell in filled:
             number = parse_number(cell, decimal)
             values[cell] = default if number in marked else number
@@ -236,13 +257,13 @@ def _locate(grid: Grid, required: Sequence[str]) -> tuple[Sequence[str], Sequenc
     rows = grid.rows
     top = find_header(rows, required)
     header: Row = () if top is None else rows[top]
-    start, stop = 0 if top is None else top + 1, len(rows)
+    # Files joined end to end repeat their header: start at its first copy, and skip the others.
+    start, stop = rows.index(header) + 1 if header else 0, len(rows)
     width = sum(cell != "" for cell in header or rows[0])
-    if start < stop and is_units(rows[start]):
+    if start + 1 < stop and is_units(rows[start]) and any(map(is_number, rows[start + 1])):
         start += 1
     while start < stop and is_footer(rows[stop - 1], width):
         stop -= 1
-    # Files joined end to end repeat their header.
     body = [i for i in range(start, stop) if rows[i] != header and not is_comment(rows[i])]
     return [as_text(cell).removeprefix("# ") for cell in header], body
 
