@@ -122,10 +122,10 @@ def test_stagnant_water_cools_with_its_time_constant_and_is_flushed_out_later():
     network = build({"ab": 200, "ac": 200}, {"b": 1.0, "c": 1.0}, wall=5000.0)
     simulation = start(network)
     before = read(simulation)
-    simulation.step(86400.0, np.array([1.0, 0.0]))
+    simulation.step(100800.0, np.array([1.0, 0.0]))
     now = read(simulation)
     # A node without flow shows the water beside it as the last two-minute hold began.
-    kept = np.exp(-0.3 * (86400 - 120) / (CP * KG_PER_M + 5000))
+    kept = np.exp(-0.3 * (100800 - 120) / (CP * KG_PER_M + 5000))
     assert now["c/t_supply"] - 10 == pytest.approx((before["c/t_supply"] - 10) * kept, rel=1e-4)
     assert now["ac/flow"] == now["c/load"] == 0
 

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from twin.arrays import Bools, Floats, Ints
-from twin.errors import Problems, suggest
+from twin.errors import InputError, Problems, suggest
 from twin.networks.heat.network import (
     STEEL_J_PER_M3_K,
     HeatNetwork,
@@ -32,7 +32,10 @@ def read_heat_network(nodes: Path, pipes: Path, ground_c: float = 10.0) -> HeatN
     tables = []
     for path, required in ((nodes, NODE_COLUMNS), (pipes, PIPE_COLUMNS)):
         with problems.at():
-            tables.append(read_table(Path(path), required))
+            table = read_table(Path(path), required)
+            if not len(table):
+                raise InputError(f"{table.path.name}: has no rows below its header")
+            tables.append(table)
     if len(tables) < 2:
         problems.raise_any()
     node_table, pipe_table = (_Columns(table, problems) for table in tables)
@@ -122,8 +125,6 @@ class _Columns:
 
     def ids(self) -> tuple[str, ...]:
         ids, seen = self.table.text("id"), set()
-        if not ids:
-            self.complain_of_all("has no rows below its header")
         for row, name in enumerate(ids):
             if not name:
                 self.complain(row, "id", "is empty; give each row an id")
@@ -174,6 +175,8 @@ def _heat(nodes: _Columns, kinds: np.ndarray, slack: int | None) -> Floats:
     unused = (kinds == "junction") & (heat_mw > 0)
     nodes.refuse(unused, "heat_mw", 'is at a junction; set the kind to "consumer" or "source"')
     demand_mw, fixed_mw = heat_mw[consumers].sum(), heat_mw[fixed].sum()
+    if not np.isin(kinds, KINDS).all():
+        return heat_mw  # the totals mean nothing until every kind is known
     if demand_mw == 0:
         nodes.complain_of_all('there is no demand; give a "consumer" a heat_mw above zero')
     elif fixed_mw >= demand_mw > 0:
@@ -217,7 +220,7 @@ def _ends(
     pipes.refuse((start == end) & (start >= 0), "to", "is also the pipe's start; join two nodes")
 
     # A wrong id also cuts the network, and has been reported already.
-    if slack is not None and (ends >= 0).all() and len(number) == len(node_ids):
+    if slack is not None and (ends >= 0).all() and len(number.keys() - {""}) == len(node_ids):
         graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(number),) * 2)
         _, part = connected_components(graph, directed=False)
         for apart in np.setdiff1d(part, part[slack]):

@@ -83,7 +83,9 @@ class Hydraulics:
             linear = self._by_consumers @ near.consumers - self._by_sources @ near.sources
             growth = drawn / np.maximum(near.consumers.sum(axis=0), 1e-30)
             pipes += growth * (near.pipes - linear)  # a circulation, which keeps continuity
-        return Flows(consumers, sources, pipes, self._balance_loops(pipes, drawn))
+        unsettled = self._balance_loops(pipes, drawn)
+        pipes[np.abs(pipes) < 1e-12 * drawn] = 0.0  # rounding must not stir a stagnant pipe
+        return Flows(consumers, sources, pipes, unsettled)
 
     def check(self, flows: Flows) -> Flows:
         if flows.unsettled is not None:
