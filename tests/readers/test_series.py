@@ -68,6 +68,7 @@ FORMS = {
     "five columns": spelled("%Y,%m,%d,%H,%M", "Year,Month,Day,Hour,Minute,load"),
     "hour ending": by_day("22 23 24 1", "Date,Hour Ending,load"),
     "clock as a number": by_day("2200 2300 2400 100"),
+    "hour intervals": by_day("22-23 23-24 00-01 01-02", days=DAYS[1:] + DAYS[3:]),
     "24:00": by_day("22:00 23:00 24:00 01:00"),
     "00:00 closes the day": by_day("22:00 23:00 00:00 01:00"),
     "date once a day": by_day("22:00 23:00 0:00 1:00", days=[DAYS[0], "", DAYS[3], ""]),
@@ -95,6 +96,20 @@ def test_every_form_reads_as_the_clean_file(write, form, column):
     values = read_series(write(FORMS[form]), column=column).values
     assert values.to_dict("list") == {"load": LOADS}
     assert values.index.equals(STAMPS)
+
+
+@pytest.mark.parametrize(
+    "clocks", ["00.00 00.30 01.00", "0.00 0.50 1.00 1.50", "0 0.0208333 0.0416667", "0 30 100"]
+)
+def test_half_past_midnight_may_be_written_as_a_number(write, clocks):
+    rows = "".join(f"2024-01-13,{clock},5\n" for clock in clocks.split())
+    index = read_series(write("date,time,load\n" + rows)).values.index
+    assert index[1] == pd.Timestamp("2024-01-13 00:30")
+
+
+def test_of_two_header_rows_the_one_that_tells_columns_apart_names_them(write):
+    text = csv(STAMPS, ["1,2"] * 4, "time,north,south\nstart,Actual,Actual")
+    assert list(read_series(write(text), column="*").values) == ["north", "south"]
 
 
 def test_a_file_without_a_header_keeps_its_first_row(write):

@@ -146,7 +146,7 @@ def test_a_code_page_is_found_from_a_name_or_asked_for(write):
 
 def test_a_stray_byte_leaves_the_rest_of_utf8_intact(write):
     path = write("id,note,x\nSüd-Görz,".encode() + b"\xe9,1\n")
-    assert read_table(path).text("id") == ["Süd-Görz"]
+    assert read_table(path).row(0) == ["Süd-Görz", "é", "1"]
 
 
 @pytest.mark.parametrize(

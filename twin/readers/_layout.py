@@ -61,7 +61,8 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
         units = is_units(rows[index]) and index > 0 and len(shapes[index - 1]) >= len(usual)
         if not numbers:
             return (len(_places(shape, "t")), -index)
-        return (not units, named, index < first, worded, index)
+        distinct = len({cell for place, cell in enumerate(rows[index]) if place in numbers})
+        return (not units, named, index < first, worded, distinct, index)
 
     first = next((index for index, shape in enumerate(shapes) if is_data(shape)), len(shapes))
     undated = [index for index, shape in enumerate(shapes) if "d" not in shape]

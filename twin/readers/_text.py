@@ -64,7 +64,9 @@ def _guess(data: bytes, names: Sequence[str]) -> tuple[str, str | None]:
     text = data.decode(errors="replace")
     broken = text.count("\ufffd")
     if len(text) - len(text.encode("ascii", errors="ignore")) > 2 * broken:
-        return text, None  # UTF-8 with a few stray bytes
+        # UTF-8 with a few bytes that a Western editor has added.
+        strays = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+        return data.decode(errors="surrogateescape").translate(strays), None
 
     def names_found(page: str) -> int:
         start = data[:100_000].decode(page, errors="replace").casefold()

@@ -90,7 +90,7 @@ def _is_date(text: str) -> bool:
 
 
 def _is_clock(text: str) -> bool:
-    return bool(re.search(r"[:h]|[ap]\.?m", text, re.I) and parse_clock(text))
+    return bool(re.search(r"[:h]|[ap]\.?m|^\d\d\s?-\s?\d\d$", text, re.I) and parse_clock(text))
 
 
 def _find_date(table: Table) -> list[str]:
@@ -151,11 +151,14 @@ def _clocks(table: Table, columns: Sequence[str]) -> list[str]:
     numbers = _numbers(texts)
     if not numbers:
         return texts
-    if max(numbers.values()) <= 1 and any(number % 1 for number in numbers.values()):
+    largest, fractions = max(numbers.values()), {number % 1 for number in numbers.values()} - {0}
+    if largest <= 1 and fractions and not any(text.startswith("00") for text in numbers):
         spelled = {text: _spell_seconds(round(86400 * day)) for text, day in numbers.items()}
-    elif max(numbers.values()) >= 100:  # 930 for 09:30
-        spelled = {text: text.zfill(4 if max(numbers.values()) <= 2400 else 6) for text in numbers}
-    else:
+    elif 0.5 in fractions and fractions <= {0.25, 0.5, 0.75}:  # 9.50 for 09:30
+        spelled = {text: _spell_seconds(round(3600 * hour)) for text, hour in numbers.items()}
+    elif largest >= 100:  # 930 for 09:30
+        spelled = {text: text.zfill(4 if largest <= 2400 else 6) for text in numbers}
+    else:  # whole hours, or 9.30 for 09:30
         spelled = {}
     return [spelled.get(text, text) for text in texts]
 

@@ -71,7 +71,9 @@ def _localize(wall: pd.DatetimeIndex, zone: dt.tzinfo) -> pd.DatetimeIndex:
     pairs = doubtful.groupby("wall")["summer"].transform("size").to_numpy() == 2
     if wall.nunique() + pairs.sum() // 2 == len(wall):
         summer[rows[pairs & doubtful.duplicated().to_numpy()]] = False
-    return wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+    settled = pd.Series(stamps)
+    settled.iloc[rows] = wall[rows].tz_localize(zone, ambiguous=summer[rows], nonexistent="NaT")
+    return pd.DatetimeIndex(settled)
 
 
 def _first_pass(readings: np.ndarray, rows_per_stamp: int, opens_file: bool) -> Bools:
