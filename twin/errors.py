@@ -15,6 +15,9 @@ class InputError(Exception):
     def __str__(self) -> str:
         return "\n".join(self.problems)
 
+    def at(self, place: str) -> "InputError":
+        return InputError(*(f"{place}: {problem}" for problem in self.problems))
+
 
 class RunError(Exception):
     """A run that could not go on, such as a network without a physical solution."""
@@ -36,8 +39,8 @@ class Problems:
         try:
             yield
         except InputError as error:
-            for problem in error.problems:
-                self.add(f"{place}: {problem}" if place else problem)
+            for problem in (error.at(place) if place else error).problems:
+                self.add(problem)
 
     def raise_any(self) -> None:
         if self.found:

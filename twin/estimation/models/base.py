@@ -31,6 +31,7 @@ class NetworkModel(ABC):
     nominal_drivers: Floats  # (drivers,)
     scale: Floats  # (states,) a typical size of each state, always positive
     matrix: Floats | None = None  # (channels, states), where every channel is linear in the state
+    static = False  # whether the state is nothing but the drivers
 
     @abstractmethod
     def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
@@ -43,6 +44,9 @@ class NetworkModel(ABC):
     @abstractmethod
     def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
         """``advance`` for one state (states,), with its derivatives."""
+
+    def is_linear(self, rows: Ints) -> bool:
+        return self.matrix is not None
 
     def observe(self, points: Floats, rows: Ints) -> Floats:
         """The channels numbered ``rows`` at points (states, k), as (rows, k)."""

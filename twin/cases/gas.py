@@ -1,0 +1,23 @@
+"""Built-in gas networks, from the tables beside this file.
+
+``gaslib40`` has the pipes of GasLib-40 (CC BY 3.0; "GasLib: A Library of Gas Network Instances"),
+with the node numbers, compressor ratios and source pressures of "SCKF-LSTM Based Trajectory
+Tracking for Electricity-Gas Integrated Energy System" and its predecessor.
+"""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from twin.networks.gas.network import GasNetwork
+from twin.readers.gas_tables import read_gas_tables
+
+GAS_CASES = {"gaslib40": "GasLib-40: 40 nodes, 1112 km of pipe, 6 compressors, 474 kg/s"}
+SOUND_SPEED = 340.0
+
+
+@cache
+def gas_case(name: str) -> GasNetwork:
+    folder = Path(__file__).parent
+    network = read_gas_tables(folder / f"{name}-nodes.csv", folder / f"{name}-pipes.csv")
+    return replace(network, name=name, sound_speed=SOUND_SPEED)

@@ -1,0 +1,84 @@
+"""Channel names, ``network/element/id/quantity``, and what each one measures."""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.arrays import Floats, Ints
+
+Frame = dict[str, float]  # a network at one time, by channel
+
+
+class Quantity(NamedTuple):
+    """Channels that are scored together."""
+
+    name: str
+    unit: str
+
+
+_QUANTITIES = {
+    ("power", "v_re v_im"): Quantity("voltage", "pu"),
+    ("power", "v_mag"): Quantity("voltage magnitude", "pu"),
+    ("power", "v_angle"): Quantity("voltage angle", "°"),
+    ("power", "i_re i_im"): Quantity("current", "pu"),
+    ("power", "p"): Quantity("active power", "MW"),
+    ("power", "q"): Quantity("reactive power", "Mvar"),
+    ("gas", "pressure"): Quantity("pressure", "bar"),
+    ("gas", "load"): Quantity("gas load", "kg/s"),
+    ("gas", "supply flow flow_in flow_out"): Quantity("gas flow", "kg/s"),
+    ("heat", "t_supply t_return"): Quantity("temperature", "°C"),
+    ("heat", "load supply"): Quantity("heat", "MW"),
+    ("heat", "flow"): Quantity("water flow", "kg/s"),
+}
+_BY_ENDING = {
+    (network, ending): each
+    for (network, endings), each in _QUANTITIES.items()
+    for ending in endings.split()
+}
+QUANTITIES = tuple(_QUANTITIES.values())
+
+
+def network_of(channel: str) -> str:
+    return channel.partition("/")[0]
+
+
+def quantity_of(channel: str) -> Quantity:
+    ending = channel.rpartition("/")[2]
+    return _BY_ENDING.get((network_of(channel), ending), Quantity(ending, ""))
+
+
+def by_quantity(channels: Sequence[str]) -> dict[Quantity, Ints]:
+    groups: dict[Quantity, list[int]] = {each: [] for each in QUANTITIES}
+    for number, channel in enumerate(channels):
+        groups.setdefault(quantity_of(channel), []).append(number)
+    return {each: np.array(rows, dtype=np.intp) for each, rows in groups.items() if rows}
+
+
+def is_angle(channel: str) -> bool:
+    return quantity_of(channel).unit == "°"
+
+
+def wrapped(degrees: Floats) -> Floats:
+    """The same angles, from −180 up to 180."""
+    return (degrees + 180) % 360 - 180
+
+
+def partner(channel: str) -> str:
+    """The other part of a phasor, or the channel itself if it is not part of one."""
+    swap = {"_re": "_im", "_im": "_re"}
+    return re.sub(r"_(re|im)(?=$|@h\d+$)", lambda found: swap[found[0]], channel)
+
+
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    # Only * and ? are special, as ids may hold brackets.
+    return re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\?", "."))
+
+
+def matching(patterns: Iterable[str], channels: Sequence[str]) -> Ints:
+    """The numbers of the channels that match, pattern by pattern, each once."""
+    found = (n for p in patterns for n, name in enumerate(channels) if _compiled(p).fullmatch(name))
+    return np.array(list(dict.fromkeys(found)), dtype=np.intp)

@@ -1,0 +1,153 @@
+"""The ``twin`` command. Heavy imports wait inside the commands that need them."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+import twin
+from twin.errors import InputError, Problems, RunError
+
+if TYPE_CHECKING:
+    from twin.results.results import Results
+
+app = typer.Typer(
+    help="Test state estimators on co-simulated power, gas and heat networks.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+# Users' text is never read as markup.
+out = Console(markup=False, highlight=False, emoji=False)
+err = Console(markup=False, highlight=False, emoji=False, stderr=True, soft_wrap=True)
+
+Scenario = Annotated[str, typer.Argument(help="A built-in name or a TOML file.")]
+Out = Annotated[
+    Path | None, typer.Option("--out", help="The results folder. By default, a new one in runs/.")
+]
+Estimators = Annotated[
+    list[str] | None, typer.Option("--estimator", help="Run only this one. Repeatable.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key. Repeatable."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run in --out.")]
+
+
+@app.command()
+def run(
+    scenario: Scenario,
+    out: Out = None,
+    seed: Annotated[int | None, typer.Option(help="Override the scenario's seed.")] = None,
+    estimator: Estimators = None,
+    setting: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a scenario, print its scores and write the result files."""
+    results = twin.run(
+        scenario,
+        out=out,
+        seed=seed,
+        estimators=estimator,
+        set=_overrides(setting),
+        overwrite=overwrite,
+        progress=True,
+    )
+    _show(results)
+    if any(record["failed"] for record in results.run["estimators"].values()):
+        raise typer.Exit(1)
+
+
+@app.command()
+def check(scenario: Scenario, setting: Settings = None) -> None:
+    """Check a scenario and its files without running it."""
+    from twin.scenario.study import Study
+
+    study = Study(scenario, _overrides(setting))
+    out.print(f"{study.name} is sound.")
+    for name, site in study.sites.items():
+        wiring = study.wiring(name)
+        out.print(
+            f"{name}: {site.title}, {len(site.channels(wiring))} channels, {len(wiring.measured)} "
+            "measured"
+        )
+    for note in study.notes:
+        out.print(f"note: {note}", soft_wrap=True)
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(help="A results folder.")]) -> None:
+    """Score a results folder again and rewrite its report, also after an unfinished run."""
+    from twin.results.scoring import score
+
+    _show(score(folder))
+
+
+@app.command("list")
+def list_() -> None:
+    """List the built-in scenarios, networks, estimators, sensors and faults."""
+    from twin.scenario.catalogue import catalogue
+
+    for heading, entries in catalogue().items():
+        table = Table(heading, "", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+        table.columns[0].no_wrap = True
+        for name, summary in entries.items():
+            table.add_row(name, summary)
+        out.print(table, "")
+
+
+def _overrides(settings: list[str] | None) -> dict[str, Any]:
+    from twin.scenario.layers import parse_setting
+
+    problems, pairs = Problems(), []
+    for setting in settings or ():
+        with problems.at():
+            pairs.append(parse_setting(setting))
+    problems.raise_any()
+    return dict(pairs)
+
+
+def _show(results: "Results") -> None:
+    from twin.results.summary import HEADINGS, remarks, score_rows
+
+    if rows := score_rows(results.metrics):
+        table = Table(
+            "Quantity",
+            "Estimator",
+            box=box.SIMPLE_HEAD,
+            pad_edge=False,
+            show_edge=False,
+            collapse_padding=True,
+        )
+        table.columns[1].no_wrap = True
+        for heading in HEADINGS:
+            table.add_column(heading.replace(" ", "\n"), justify="right", no_wrap=True)
+        for before, row in zip([None, *rows], rows, strict=False):
+            first = before is None or before.quantity != row.quantity
+            if first:
+                table.add_section()
+            label = f"{row.quantity} ({row.unit})" if first else ""
+            table.add_row(
+                label, Text(row.estimator), *row.cells(), style="bold" if row.best else None
+            )
+        out.print(table)
+    for level, text in remarks(results.run):
+        (out if level == "note" else err).print(f"{level}: {text}", soft_wrap=True)
+    out.print(f"Results and report.html are in {results.folder}", soft_wrap=True)
+
+
+def main() -> None:
+    try:
+        app()
+    except InputError as error:
+        err.print(str(error))
+        sys.exit(2)
+    except (RunError, OSError) as error:
+        err.print(str(error))
+        sys.exit(1)

@@ -1,0 +1,115 @@
+"""Feeds an estimator with whatever samples have arrived, in the order of their stamps."""
+
+import copy
+import time
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from twin.clock import seconds, ticks
+from twin.estimation.protocol import Estimate, Estimator, Readings, Setup
+
+Samples = Mapping[str, Sequence[Any]]  # the columns time, channel, value and sigma
+
+
+class Published(NamedTuple):
+    estimate: Estimate
+    readings: Readings
+
+
+class Agent:
+    """Samples up to ``lag_s`` older than the last estimate are folded in at their own time.
+
+    For that the agent keeps a copy of the estimator from before each step, and runs it again from
+    there. Estimates that are already published stay as they were.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        setup: Setup,
+        periods_s: Mapping[str, Collection[float]],
+        lag_s: float = 0.0,
+    ) -> None:
+        self.estimator, self.lag = estimator, ticks(lag_s)
+        self.periods = {
+            name: {ticks(period) for period in periods_s[name]} for name in setup.networks
+        }
+        self.place = {
+            channel: (name, row)
+            for name, view in setup.networks.items()
+            for row, channel in enumerate(view.model.channels)
+        }
+        self.counts: Counter[str] = Counter()
+        self.busy_s = 0.0
+        self._samples: dict[int, dict[str, dict[int, tuple[float, float]]]] = {}  # by stamp
+        self._before: dict[int, Estimator] = {}  # by the stamp that it was about to take
+        self._done = -1  # the stamp of the last estimate
+        self._redo: int | None = None  # the earliest stamp that has gained a sample since
+        self._waiting = 0
+
+    def due(self, tick: int) -> list[str]:
+        return [
+            name for name, periods in self.periods.items() if any(tick % p == 0 for p in periods)
+        ]
+
+    def receive(self, samples: Samples) -> None:
+        columns = (samples[name] for name in ("time", "channel", "value", "sigma"))
+        for time_s, channel, value, sigma in zip(*columns, strict=True):
+            tick = ticks(time_s)
+            if channel not in self.place:
+                self.counts["unknown channel"] += 1
+            elif value is None or sigma is None or not (abs(value) < np.inf and 0 < sigma < np.inf):
+                self.counts["invalid"] += 1
+            elif tick <= self._done - self.lag or tick < 0:
+                self.counts["late"] += 1
+            else:
+                network, row = self.place[channel]
+                stamped = self._samples.setdefault(tick, {}).setdefault(network, {})
+                if row in stamped:
+                    self.counts["duplicate"] += 1
+                    continue
+                stamped[row] = (value, sigma)
+                self._waiting += 1
+                if tick <= self._done:
+                    self._redo = min(tick, self._done if self._redo is None else self._redo)
+
+    def estimate(self, tick: int) -> dict[str, Published]:
+        """The networks that are due at this time, from all samples stamped up to it."""
+        started = time.perf_counter()
+        self._samples.setdefault(tick, {})
+        first = self._done + 1 if self._redo is None else self._redo
+        if rewound := [stamp for stamp in self._before if stamp >= first]:
+            self.estimator = self._before[min(rewound)]
+        for stamp in sorted(stamp for stamp in self._samples if first <= stamp <= tick):
+            if self.lag:
+                self._before[stamp] = copy.deepcopy(self.estimator)
+            arrived = self._samples[stamp]
+            readings = {
+                name: _readings(arrived.get(name, {}))
+                for name in self.periods
+                if name in arrived or name in self.due(stamp)
+            }
+            estimates = self.estimator.step(seconds(stamp), readings)
+        self._done, self._redo = tick, None
+        ahead = sum(
+            len(each)
+            for stamp, arrived in self._samples.items()
+            if stamp > tick
+            for each in arrived.values()
+        )
+        self.counts["used"] += self._waiting - ahead
+        self._waiting = ahead
+        for stamp in [stamp for stamp in self._samples if stamp <= tick - self.lag]:
+            del self._samples[stamp]
+            self._before.pop(stamp, None)
+        self.busy_s = time.perf_counter() - started
+        return {name: Published(estimates[name], readings[name]) for name in self.due(tick)}
+
+
+def _readings(arrived: Mapping[int, tuple[float, float]]) -> Readings:
+    rows = sorted(arrived)  # so that the order of arrival leaves no trace, not even in rounding
+    value, sigma = np.array([arrived[row] for row in rows], dtype=float).reshape(-1, 2).T
+    return Readings(np.array(rows, dtype=np.intp), value, sigma)

@@ -1,0 +1,82 @@
+"""A Gaussian belief in square-root form, and the algebra that all filters share."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack, qr
+
+from twin.arrays import Floats
+
+
+class Belief(NamedTuple):
+    mean: Floats  # (states,)
+    root: Floats  # (states, states), lower triangular: the covariance is root @ root.T
+
+
+class Projection(NamedTuple):
+    """A belief seen through a function: y = mean + slope @ a + rest @ b.
+
+    Here a and b are independent standard normals, and the state is belief.mean + belief.root @ a.
+    ``rest`` is the spread that a nonlinear function adds.
+    """
+
+    mean: Floats  # (outputs,)
+    slope: Floats  # (outputs, states)
+    rest: Floats  # (outputs, any)
+
+    def variance(self) -> Floats:
+        return np.einsum("ij,ij->i", self.slope, self.slope) + np.einsum(
+            "ij,ij->i", self.rest, self.rest
+        )
+
+
+def triangularize(*blocks: Floats, diagonal: Floats | float = 0.0) -> Floats:
+    """A lower-triangular L with L Lᵀ = Σ block blockᵀ + diag(diagonal²).
+
+    Cholesky's factor of that sum is several times quicker than a QR decomposition, but squares the
+    condition number. It is used only while every pivot keeps six digits or more.
+    """
+    wide = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+    size = len(wide)
+    gram = blas.dsyrk(1.0, wide.T, trans=1, lower=1) if wide.size else np.zeros((size, size))
+    variance = gram.diagonal() + np.square(diagonal)
+    np.fill_diagonal(gram, variance)
+    root, failed = lapack.dpotrf(gram, lower=1, overwrite_a=1)
+    if not failed and (root.diagonal() ** 2 > 1e-10 * variance).all():
+        return root
+    upper = qr(
+        np.vstack([wide.T, np.diag(np.broadcast_to(diagonal, size))]), mode="r", check_finite=False
+    )[0][:size]
+    return upper.T * np.where(upper.diagonal() < 0, -1, 1)
+
+
+def solve_lower(root: Floats, right: Floats) -> Floats:
+    return lapack.dtrtrs(root, right, lower=1)[0]
+
+
+class Correction(NamedTuple):
+    belief: Belief
+    shift: Floats  # the move of the mean, in the prior's whitened coordinates
+    nis: float  # the normalised innovation squared
+
+
+def correct(prior: Belief, expected: Projection, innovation: Floats, sigma: Floats) -> Correction:
+    """The Kalman measurement update, for independent errors ``sigma``.
+
+    In the prior's whitened coordinates the posterior's information is I + AᵀA. That is positive
+    definite whatever the prior, so no covariance ever needs a repair.
+    """
+    if expected.rest.size:
+        noise_root = triangularize(expected.rest, diagonal=sigma)
+        slope, error = solve_lower(noise_root, expected.slope), solve_lower(noise_root, innovation)
+    else:
+        slope, error = expected.slope / sigma[:, None], innovation / sigma
+    # Factored in reverse order, as Lᵀ L, so that the new root is lower triangular again.
+    factor = np.ascontiguousarray(triangularize(slope.T[::-1], diagonal=1.0).T[::-1, ::-1])
+    inverse = lapack.dtrtri(factor, lower=1)[0]
+    shift = inverse @ (inverse.T @ (slope.T @ error))
+    left = error - slope @ shift
+    posterior = Belief(
+        prior.mean + prior.root @ shift, blas.dtrmm(1.0, prior.root, inverse, lower=1)
+    )
+    return Correction(posterior, shift, float(left @ left + shift @ shift))

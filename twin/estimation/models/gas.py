@@ -1,0 +1,144 @@
+"""A gas network as the estimators see it: one cell to a pipe."""
+
+import numpy as np
+from scipy.linalg import qr
+
+from twin.arrays import Floats
+from twin.errors import RunError
+from twin.estimation.models.base import Linearised, NetworkModel
+from twin.networks.gas.equations import Equations, theta
+from twin.networks.gas.network import GasNetwork
+from twin.networks.gas.simulation import steady_state
+
+TOLERANCE = 1e-6  # bar or kg/s; far below any meter's noise
+
+
+class GasModel(NetworkModel):
+    """The state is every node's pressure and the flow at both ends of every pipe.
+
+    The flow through a link is part of it only where the balance at junctions leaves it open.
+    """
+
+    matrix: Floats
+
+    def __init__(self, network: GasNetwork) -> None:
+        self.equations = equations = Equations(network, cell_m=np.inf)
+        self.channels, readout = equations.readout()
+        self.drivers = tuple(f"gas/node/{node.id}/load" for node in network.loaded)
+        self.nominal_drivers = network.load_kg_s
+        self._kept, self._expand = _independent_unknowns(equations)
+        self.matrix = readout @ self._expand
+        is_pressure = self._kept < equations.pressures
+        self.scale = np.where(
+            is_pressure, equations.held.max(), max(abs(network.load_kg_s).mean(), 1e-3)
+        )
+        self._storage, self._linear = equations.storage.toarray(), equations.linear.toarray()
+        self._mean_flow, self._mean_pressure = (
+            equations.mean_flow.toarray(),
+            equations.mean_pressure.toarray(),
+        )
+
+    def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
+        """Loads that the network cannot carry are met by extrapolating from smaller ones."""
+        for share in (1.0, 0.9, 0.7, 0.4, 0.0):
+            try:
+                unknowns = steady_state(self.equations, share * drivers)
+                break
+            except RunError:
+                if share == 0:
+                    raise
+        slopes = np.linalg.inv(self._jacobian(unknowns))[
+            np.ix_(self._kept, self.equations.load_rows)
+        ]
+        return unknowns[self._kept] + slopes @ ((1 - share) * drivers), slopes
+
+    def advance(self, points: Floats, drivers: Floats, step_s: float) -> Floats:
+        """Newton's method on all points at once, with the one Jacobian at their mean."""
+        weight, storage = self._weight(step_s)[:, None], self.equations.storage / step_s
+        old = self._expand @ points
+        centre, inverse = self._solve(old.mean(axis=1), drivers.mean(axis=1), step_s)
+        sides = self._sides(old, drivers, step_s)
+        new = centre[:, None] + inverse @ (sides - sides.mean(axis=1, keepdims=True))
+        tangent, at, last = new.copy(), np.arange(new.shape[1]), np.inf
+        for _ in range(50):
+            trial = new[:, at]
+            step = inverse @ (
+                storage @ trial + weight * self.equations.forces(trial) - sides[:, at]
+            )
+            size = abs(step).max(axis=0)
+            new[:, at] = trial - step
+            for far in at[~(size < last)]:  # too far from the mean for its Jacobian
+                new[:, far] = self._solve(old[:, far], drivers[:, far], step_s)[0]
+            going = (size > TOLERANCE) & (size < last)
+            at, last = at[going], size[going]
+            if not len(at):
+                break
+        return np.where(np.isfinite(new), new, tangent)[self._kept]
+
+    def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
+        old = self._expand @ state
+        new, inverse = self._solve(old, drivers, step_s)
+        by_old = self._storage / step_s - (1 - self._weight(step_s))[:, None] * self._jacobian(old)
+        stored, inverse = self.equations.stored, inverse[self._kept]
+        # The rows with a memory hold no link flow, so the old state enters as it is.
+        by_state = inverse[:, stored] @ by_old[stored][:, self._kept]
+        return Linearised(new[self._kept], by_state, inverse[:, self.equations.load_rows])
+
+    def _solve(self, old: Floats, drivers: Floats, step_s: float) -> tuple[Floats, Floats]:
+        """One implicit step and its inverse Jacobian. Where none exists, the linearised step."""
+        weight, storage = self._weight(step_s), self._storage / step_s
+        sides = self._sides(old, drivers, step_s)
+
+        def inverse_at(unknowns: Floats) -> Floats:
+            return np.linalg.inv(storage + weight[:, None] * self._jacobian(unknowns))
+
+        new, inverse, last, first = old, inverse_at(old), np.inf, None
+        for _ in range(30):
+            step = inverse @ (storage @ new + weight * self.equations.forces(new) - sides)
+            new, size = new - step, abs(step).max()
+            first = first or (new, inverse)
+            if size < TOLERANCE:
+                return new, inverse
+            if not size < 1e9:
+                break
+            if size > 0.3 * last:
+                inverse = inverse_at(new)
+            last = size
+        assert first
+        return first
+
+    def _weight(self, step_s: float) -> Floats:
+        return np.where(self.equations.stored, theta(step_s), 1.0)
+
+    def _sides(self, old: Floats, drivers: Floats, step_s: float) -> Floats:
+        """Everything in the step's equations that does not depend on the new state."""
+        equations = self.equations
+        memory = (
+            equations.storage @ old / step_s
+            - ((1 - self._weight(step_s)) * equations.forces(old).T).T
+        )
+        return equations.boundary(drivers) + memory
+
+    def _jacobian(self, unknowns: Floats) -> Floats:
+        by_flow, by_pressure = self.equations.slopes(unknowns)
+        jacobian = self._linear.copy()
+        jacobian[self.equations.resisted] += (
+            by_flow[:, None] * self._mean_flow + by_pressure[:, None] * self._mean_pressure
+        )
+        return jacobian
+
+
+def _independent_unknowns(equations: Equations) -> tuple[np.ndarray, Floats]:
+    """Which unknowns are states, and the matrix that gives all unknowns from those."""
+    junctions = [n for n, node in enumerate(equations.network.nodes) if node.kind == "junction"]
+    balance = equations.outflow[junctions].toarray()
+    links = balance[:, equations.first_link :]
+    implied = np.empty(0, dtype=np.intp)
+    if links.size:
+        _, upper, order = qr(links, mode="economic", pivoting=True)
+        implied = equations.first_link + order[: np.count_nonzero(abs(upper.diagonal()) > 1e-9)]
+    kept = np.setdiff1d(np.arange(equations.size), implied)
+    expand = np.eye(equations.size)[:, kept]
+    if len(implied):
+        expand[implied] = -np.linalg.pinv(balance[:, implied]) @ balance[:, kept]
+    return kept, expand

@@ -1,0 +1,100 @@
+"""Small neural networks: how they are built, trained, stored and run."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from twin import progress
+from twin.arrays import Floats
+from twin.cache import Arrays
+
+
+class Lstm(nn.Module):
+    """Stacked LSTM layers and a linear output: (batch, window, features) to (batch, outputs)."""
+
+    def __init__(self, features: int, units: list[int], outputs: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        sizes = zip([features, *units], units, strict=False)
+        self.layers = nn.ModuleList(nn.LSTM(a, b, batch_first=True) for a, b in sizes)
+        self.dropout = nn.Dropout(dropout)
+        self.output = nn.Linear(units[-1], outputs)
+
+    def hidden(self, window: Tensor) -> Tensor:
+        for layer in self.layers:
+            window = self.dropout(layer(window)[0])
+        return window[:, -1]
+
+    def forward(self, window: Tensor) -> Tensor:
+        return self.output(self.hidden(window))
+
+
+def mlp(inputs: int, units: list[int], outputs: int) -> nn.Module:
+    layers: list[nn.Module] = [nn.Flatten()]
+    for a, b in zip([inputs, *units], units, strict=False):
+        layers += [nn.Linear(a, b), nn.Tanh()]
+    return nn.Sequential(*layers, nn.Linear(units[-1], outputs))
+
+
+@contextmanager
+def repeatable(seed: int) -> Iterator[None]:
+    """One thread and a private random state, so that results depend on the seed alone."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed % 2**63)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def train(
+    build: Callable[[], nn.Module],
+    inputs: Floats,
+    targets: Floats,
+    *,
+    updates: int,
+    seed: int,
+    description: str,
+    batch: int = 128,
+    rate: float = 5e-3,
+    loss: Callable[[Tensor, Tensor], Tensor] = nn.functional.mse_loss,
+) -> Arrays:
+    """Adam on random batches, with one cycle of the learning rate. Gives the weights."""
+    with repeatable(seed), progress.bar(description, updates) as report:
+        network = build()
+        x, y = (torch.as_tensor(each, dtype=torch.float32) for each in (inputs, targets))
+        optimiser = torch.optim.Adam(network.parameters(), fused=True)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimiser, rate, total_steps=updates, pct_start=0.15
+        )
+        for update in range(updates):
+            chosen = torch.randint(len(x), (batch,))
+            optimiser.zero_grad()
+            loss(network(x[chosen]), y[chosen]).backward()
+            nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+            optimiser.step()
+            schedule.step()
+            report(update)
+        return {name: tensor.numpy() for name, tensor in network.state_dict().items()}
+
+
+def loaded(build: Callable[[], nn.Module], weights: Mapping[str, Any]) -> Any:
+    with repeatable(0):
+        network = build()
+    network.load_state_dict({name: torch.as_tensor(weights[name]) for name in network.state_dict()})
+    return network.eval()
+
+
+def run(network: Callable[[Tensor], Tensor], inputs: Floats) -> Floats:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.inference_mode():
+            return network(torch.from_numpy(inputs.astype(np.float32))).numpy().astype(float)
+    finally:
+        torch.set_num_threads(threads)

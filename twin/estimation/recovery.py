@@ -1,0 +1,48 @@
+"""Tells a real jump from bad data, so that robust weights do not lock the sensors out."""
+
+import numpy as np
+
+from twin.arrays import Floats, Ints
+from twin.estimation.belief import Belief, Projection, correct
+from twin.estimation.static import cauchy_factor
+from twin.estimation.weights import Innovations
+
+ODD_SIGMAS = 4.0
+PATIENCE = 3  # odd innovations of one sign in a row, before a jump is considered
+MANY = 0.3  # or this share of all readings at once
+
+
+def streaks(before: Ints, innovations: Innovations) -> Ints:
+    """How many odd innovations each channel has had in a row, signed as they are."""
+    rows, value, spread, sigma = innovations
+    odd = (np.sign(value) * (value**2 > ODD_SIGMAS**2 * (spread + sigma**2))).astype(np.intp)
+    after = before.copy()
+    after[rows] = np.where(odd * before[rows] > 0, before[rows] + odd, odd)
+    return after
+
+
+def suspects(streak: Ints) -> np.ndarray:
+    odd = streak != 0
+    return odd if odd.sum() >= max(MANY * len(odd), 3) else abs(streak) >= PATIENCE
+
+
+def explaining_jump(
+    suspect: np.ndarray, innovations: Innovations, by_prior: Floats, by_jump: Floats
+) -> Floats | None:
+    """The jump of the drivers that fits most suspect readings along with all others, if any does.
+
+    ``by_prior`` and ``by_jump`` are the readings' slopes by whitened errors of the prediction and
+    of the drivers. A bad sensor that has redundant neighbours fits no such jump.
+    """
+    slope, sigma = np.hstack([by_prior, by_jump]), innovations.sigma
+    size = slope.shape[1]
+    prior, factor = Belief(np.zeros(size), np.eye(size)), np.ones(len(sigma))
+    expected = Projection(np.zeros(len(sigma)), slope, np.empty((len(sigma), 0)))
+    for iteration in range(8):
+        shift = correct(prior, expected, innovations.value, sigma * np.sqrt(factor)).shift
+        residual = innovations.value - slope @ shift
+        factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 5 else 1.0)
+    fits = abs(residual) < 3 * sigma
+    if fits[suspect].mean() < 0.7 or fits[~suspect].sum() < 0.8 * (~suspect).sum():
+        return None
+    return shift[by_prior.shape[1] :]

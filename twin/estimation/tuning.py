@@ -1,0 +1,92 @@
+"""Tunes a tracker on the history: the same days and the same search for every estimator."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from twin import progress
+from twin.arrays import Floats
+from twin.channels import by_quantity
+from twin.estimation.protocol import History, NetworkView
+from twin.estimation.tracker import Tracker
+
+SETTLING = 0.1  # the share of a rehearsal that is not scored
+
+Settings = dict[str, float]
+Given = Callable[[float], Mapping[int, float]]  # the drivers that couplings set, at a time
+
+
+class Rehearsal(NamedTuple):
+    """A tracker's pass over earlier days, by channel."""
+
+    times_s: Floats
+    value: Floats  # (times, channels)
+    predicted: Floats
+
+
+def rehearse(
+    tracker: Tracker,
+    history: History,
+    given: Given,
+    report: Callable[[float], None] = lambda done: None,
+) -> Rehearsal:
+    view, track, states, predictions = tracker.view, None, [], []
+    for number, time_s in enumerate(history.times_s.tolist()):
+        outcome = tracker.step(track, time_s, view.readings(history, number), given(time_s))
+        track = outcome.track
+        states.append(track.belief.mean)
+        predictions.append(track.belief.mean if outcome.predicted is None else outcome.predicted)
+        report(number)
+    rows = np.arange(len(view.model.channels))
+    value, predicted = (
+        view.model.observe(np.array(each).T, rows).T for each in (states, predictions)
+    )
+    return Rehearsal(history.times_s, value, predicted)
+
+
+def badness(view: NetworkView, history: History, rehearsal: Rehearsal) -> float:
+    """The mean logarithm of each quantity's RMSE, which does not depend on their units."""
+    error = (rehearsal.value - history.reference)[int(SETTLING * len(history.times_s)) :]
+    groups = by_quantity(view.model.channels).values()
+    scores = [np.log(np.mean(error[:, rows] ** 2) + 1e-24) / 2 for rows in groups]
+    return float(np.nan_to_num(np.mean(scores), nan=np.inf))
+
+
+@dataclass(frozen=True)
+class Search:
+    """A walk over a grid of settings, one at a time, for as long as the error falls."""
+
+    choices: Mapping[str, Sequence[float]]
+    start: Settings
+
+    def best(self, score: Callable[[Settings], float], description: str) -> Settings:
+        at = {
+            name: int(np.argmin(abs(np.array(values) - self.start[name])))
+            for name, values in self.choices.items()
+        }
+        scores: dict[tuple[int, ...], float] = {}
+
+        def settings(place: Mapping[str, int]) -> Settings:
+            return self.start | {name: self.choices[name][place[name]] for name in self.choices}
+
+        def scored(place: Mapping[str, int]) -> float:
+            if (key := tuple(place.values())) not in scores:
+                scores[key] = score(settings(place))
+            return scores[key]
+
+        with progress.bar(description, 1.0) as report:
+            for _ in range(4):
+                before = at
+                for name, values in self.choices.items():
+                    for direction in (1, -1):
+                        while 0 <= at[name] + direction < len(values):
+                            trial = at | {name: at[name] + direction}
+                            if not scored(trial) < scored(at) - 2e-3:
+                                break
+                            at = trial
+                        report(len(scores) / (len(scores) + 8))
+                if at == before:
+                    break
+        return settings(at)

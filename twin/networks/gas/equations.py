@@ -1,0 +1,179 @@
+"""The isothermal pipe equations, discretised by the box scheme.
+
+    ∂p/∂t + (c²/A) ∂q/∂x = 0
+    (1/A) ∂q/∂t + ∂p/∂x + f c² q|q| / (2 D A² p) + (g/c²) (dh/dx) p = 0
+
+Both are averaged over each cell, and weighted θ at the new time and 1 − θ at the old. The friction
+term is implicit; an explicit one diverges at steps of minutes. In the steady state a level cell
+obeys p₁² − p₂² = f L c² q|q| / (D A²) exactly, however long it is.
+
+The unknowns are pressures in bar at nodes and between cells, then flows in kg/s at cell faces,
+then flows through links. The equations are M du/dt + G(u) = b, where only the cells' rows have
+an M, and b holds the loads and the held pressures.
+"""
+
+from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from twin.arrays import Floats
+from twin.networks.gas.network import BAR, GasNetwork
+
+GRAVITY = 9.80665
+LOWEST_BAR = 0.01  # friction is evaluated no lower, so that any iterate gives finite numbers
+LINK_BAR_PER_KG_S = 1e-8  # shares the flow between links in parallel, at no visible loss
+CREEP_KG_S = 1e-3  # q|q| turns linear below this, so that a loop at rest has one solution
+
+
+def theta(step_s: float) -> float:
+    """A little above ½, to damp sound waves that the step cannot resolve; second order still."""
+    return 0.5 + min(0.1, step_s / 600)
+
+
+def _matrix(entries: Iterable[tuple[int, int, float]], shape: tuple[int, int]) -> sparse.csr_array:
+    table = np.array(list(entries), dtype=float).reshape(-1, 3)
+    places = (table[:, 0].astype(int), table[:, 1].astype(int))
+    return sparse.csr_array((table[:, 2], places), shape=shape)
+
+
+class Equations:
+    """A network cut into cells of at most ``cell_m``. Methods take (unknowns,) or (unknowns, k)."""
+
+    def __init__(self, network: GasNetwork, cell_m: float) -> None:
+        self.network = network
+        self.node = node = {each.id: number for number, each in enumerate(network.nodes)}
+        counts = [max(1, int(np.ceil(pipe.length_m / cell_m))) for pipe in network.pipes]
+        self.cells = cells = sum(counts)
+        self.pressures = len(node) + cells - len(counts)
+        self.first_link = self.pressures + cells + len(counts)
+        self.size = size = self.first_link + len(network.links)
+        self.first_balance = 2 * cells + len(network.links)  # rows: mass, momentum, links, nodes
+        c2 = network.sound_speed**2
+
+        storage, linear, outflow = [], [], []  # (row, unknown, value)
+        # Each resistance adds (drag q|q| / p + loss · sign q) to one row, with q and p mean values.
+        resisted: list[int] = []
+        mean_flow: list[tuple[int, int, float]] = []
+        mean_pressure: list[tuple[int, int, float]] = []
+        drag, loss = [], []
+
+        def resist(
+            row: int, flows: tuple[int, int], ends: tuple[int, int], k: float, dp: float
+        ) -> None:
+            mean_flow.extend((len(resisted), each, 0.5) for each in flows)
+            mean_pressure.extend((len(resisted), each, 0.5) for each in ends)
+            resisted.append(row)
+            drag.append(k)
+            loss.append(dp)
+
+        self.places = [f"node {name}" for name in node]
+        self.pipe_faces: list[tuple[int, int]] = []
+        cell, face = 0, self.pressures
+        for pipe, count in zip(network.pipes, counts, strict=True):
+            inner = range(len(self.places), len(self.places) + count - 1)
+            self.places += [f"pipe {pipe.id} ({pipe.start} to {pipe.end})"] * (count - 1)
+            points = [node[pipe.start], *inner, node[pipe.end]]
+            area, length = np.pi * pipe.diameter_m**2 / 4, pipe.length_m / count
+            rise = (network.nodes[points[-1]].height_m - network.nodes[points[0]].height_m) / count
+            weight = np.tanh(GRAVITY * rise / (2 * c2))  # exact for gas at rest
+            friction = pipe.friction * length * c2 / (2 * pipe.diameter_m * area**2 * BAR**2)
+            self.pipe_faces.append((face, face + count))
+            outflow += [(points[0], face, 1.0), (points[-1], face + count, -1.0)]
+            for left, right in pairwise(points):
+                mass, momentum = cell, cells + cell
+                storage += [(mass, p, area * length * BAR / (2 * c2)) for p in (left, right)]
+                linear += [(mass, face, -1.0), (mass, face + 1, 1.0)]
+                storage += [(momentum, q, length / (2 * area * BAR)) for q in (face, face + 1)]
+                linear += [(momentum, left, weight - 1), (momentum, right, weight + 1)]
+                resist(momentum, (face, face + 1), (left, right), friction, 0.0)
+                cell, face = cell + 1, face + 1
+            face += 1
+
+        for number, link in enumerate(network.links):
+            row, flow = 2 * cells + number, self.first_link + number
+            start, end = node[link.start], node[link.end]
+            outflow += [(start, flow, 1.0), (end, flow, -1.0)]
+            if not link.open:
+                linear.append((row, flow, 1.0))
+                continue
+            linear += [(row, start, -link.ratio), (row, end, 1.0), (row, flow, LINK_BAR_PER_KG_S)]
+            if link.drag_per_m4 or link.loss_bar:
+                k = link.drag_per_m4 * c2 / (2 * BAR**2)
+                resist(row, (flow, flow), (start, end), k, link.loss_bar)
+
+        held = {node[each.id]: each.pressure_bar for each in network.held}
+        linear += [(self.first_balance + at, q, -sign) for at, q, sign in outflow if at not in held]
+        linear += [(self.first_balance + at, at, 1.0) for at in held]
+        self.held = np.zeros(size)
+        self.held[[self.first_balance + at for at in held]] = list(held.values())
+        self.load_rows = np.array([self.first_balance + node[n.id] for n in network.loaded], int)
+
+        self.storage, self.linear = _matrix(storage, (size, size)), _matrix(linear, (size, size))
+        self.outflow = _matrix(outflow, (len(node), size))  # from each node, into the network
+        self.resisted = np.array(resisted, dtype=np.intp)
+        self.mean_flow = _matrix(mean_flow, (len(resisted), size))
+        self.mean_pressure = _matrix(mean_pressure, (len(resisted), size))
+        self.drag, self.loss = np.array(drag), np.array(loss)
+        self.stored = np.arange(size) < 2 * cells  # the rows with a time derivative
+        self._means = sparse.vstack([self.linear, self.mean_flow, self.mean_pressure], format="csr")
+        self._has_loss = bool(self.loss.any())
+
+    def forces(self, unknowns: Floats) -> Floats:
+        """G(u)."""
+        parts, count = self._means @ unknowns, len(self.resisted)
+        forces, flow = parts[: self.size], parts[self.size : self.size + count].T
+        pressure = np.maximum(parts[self.size + count :].T, LOWEST_BAR)
+        speed = np.sqrt(flow * flow + CREEP_KG_S**2)
+        resistance = self.drag * flow * speed / pressure
+        if self._has_loss:
+            resistance += self.loss * flow / np.sqrt(flow * flow + 0.01)
+        forces[self.resisted] += resistance.T
+        return forces
+
+    def slopes(self, unknowns: Floats, least_flow: float = 0.0) -> tuple[Floats, Floats]:
+        """Each resistance's derivatives by its mean flow and by its mean pressure."""
+        flow = self.mean_flow @ unknowns
+        pressure = np.maximum(self.mean_pressure @ unknowns, LOWEST_BAR)
+        speed = np.sqrt(flow**2 + CREEP_KG_S**2)
+        by_flow = self.drag * np.maximum(speed + flow**2 / speed, 2 * least_flow) / pressure
+        by_flow += self.loss * 0.01 / (flow**2 + 0.01) ** 1.5
+        return by_flow, -self.drag * flow * speed / pressure**2 * (pressure > LOWEST_BAR)
+
+    def jacobian(self, unknowns: Floats, least_flow: float = 0.0) -> sparse.csr_array:
+        """∂G/∂u at one state. ``least_flow`` stiffens slow pipes, for a poor first guess."""
+        by_flow, by_pressure = self.slopes(unknowns, least_flow)
+        place = (self.resisted, np.arange(len(self.resisted)))
+        shape = (self.size, len(self.resisted))
+        return sparse.csr_array(
+            self.linear
+            + sparse.csr_array((by_flow, place), shape=shape) @ self.mean_flow
+            + sparse.csr_array((by_pressure, place), shape=shape) @ self.mean_pressure
+        )
+
+    def boundary(self, load_kg_s: Floats) -> Floats:
+        """b, for loads (loaded nodes,) or (loaded nodes, k)."""
+        sides = np.add.outer(self.held, np.zeros(load_kg_s.shape[1:]))
+        sides[self.load_rows] = load_kg_s
+        return sides
+
+    def line_pack_kg(self, unknowns: Floats) -> float:
+        return float((self.storage @ unknowns)[: self.cells].sum())
+
+    def readout(self) -> tuple[tuple[str, ...], sparse.csr_array]:
+        """The channels, and the matrix that gives them from the unknowns."""
+        network, pick = self.network, sparse.eye_array(self.size, format="csr")
+        names = [f"gas/node/{name}/pressure" for name in self.node]
+        names += [f"gas/node/{each.id}/load" for each in network.loaded]
+        names += [f"gas/node/{each.id}/supply" for each in network.held]
+        names += [f"gas/pipe/{p.id}/flow_{end}" for p in network.pipes for end in ("in", "out")]
+        names += [f"gas/{link.kind}/{link.id}/flow" for link in network.links]
+        rows = [
+            pick[: len(self.node)],
+            -self.outflow[[self.node[each.id] for each in network.loaded]],
+            self.outflow[[self.node[each.id] for each in network.held]],
+            pick[[face for faces in self.pipe_faces for face in faces]],
+            pick[self.first_link :],
+        ]
+        return tuple(names), sparse.vstack(rows, format="csr")

@@ -1,0 +1,85 @@
+"""A gas network's tables, in SI units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from twin.arrays import Floats
+
+BAR = 1e5  # Pa
+GAS_CONSTANT = 8314.462618  # J / (kmol K)
+
+LinkKind = Literal["compressor", "short_pipe", "valve", "control_valve", "resistor"]
+
+
+@dataclass(frozen=True)
+class Node:
+    id: str
+    kind: Literal["source", "sink", "junction"]
+    load_kg_s: float = 0.0  # nominal; negative at a source
+    pressure_bar: float | None = None  # set at a pressure-controlled source
+    height_m: float = 0.0
+    max_bar: float | None = None
+    position: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Pipe:
+    id: str
+    start: str
+    end: str
+    length_m: float
+    diameter_m: float
+    friction: float  # Darcy
+
+
+@dataclass(frozen=True)
+class Link:
+    """A connection that stores no gas: p_end = ratio · p_start, less its losses."""
+
+    id: str
+    kind: LinkKind
+    start: str
+    end: str
+    ratio: float = 1.0
+    drag_per_m4: float = 0.0  # a resistor's drag factor over its squared cross-section
+    loss_bar: float = 0.0  # a resistor's fixed loss
+    open: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class GasNetwork:
+    name: str
+    nodes: tuple[Node, ...]
+    pipes: tuple[Pipe, ...]
+    links: tuple[Link, ...]
+    sound_speed: float  # m/s
+    aliases: Mapping[str, str] = field(default_factory=dict)  # other names for nodes
+
+    @property
+    def connections(self) -> tuple[Pipe | Link, ...]:
+        return (*self.pipes, *self.links)
+
+    @property
+    def loaded(self) -> tuple[Node, ...]:
+        """The nodes whose flow is given: sinks, and sources that do not hold a pressure."""
+        return tuple(n for n in self.nodes if n.kind != "junction" and n.pressure_bar is None)
+
+    @property
+    def held(self) -> tuple[Node, ...]:
+        return tuple(node for node in self.nodes if node.pressure_bar is not None)
+
+    @property
+    def load_kg_s(self) -> Floats:
+        return np.array([node.load_kg_s for node in self.loaded])
+
+
+def rough_pipe_friction(diameter_m: float, roughness_m: float) -> float:
+    """Nikuradse's Darcy factor for fully turbulent flow."""
+    return float((2 * np.log10(diameter_m / max(roughness_m, 1e-9)) + 1.138) ** -2)
+
+
+def ideal_sound_speed(temperature_k: float, molar_mass_kg_kmol: float) -> float:
+    return float(np.sqrt(GAS_CONSTANT * temperature_k / molar_mass_kg_kmol))

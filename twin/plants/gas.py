@@ -1,0 +1,52 @@
+"""The gas network in operation."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from twin.arrays import Floats
+from twin.networks.couplings import Transfer
+from twin.networks.gas.equations import Equations
+from twin.networks.gas.network import GasNetwork
+from twin.networks.gas.simulation import GasSimulation
+from twin.plants.base import Plant
+from twin.plants.profiles import Demand
+from twin.timeline import Timeline
+
+BACKWARDS_KG_S = -1e-3
+
+
+class GasPlant(Plant):
+    network = "gas"
+
+    def __init__(
+        self,
+        networks: Timeline[GasNetwork],
+        cell_m: float,
+        demand: Demand,
+        transfers: Sequence[Transfer] = (),
+    ) -> None:
+        super().__init__(demand, transfers)
+        self.networks, self.cell_m = networks, cell_m
+        nominal = networks.values[0]
+        self.channels = Equations(nominal, np.inf).readout()[0]
+        self.load_kg_s = nominal.load_kg_s
+        self.load_at = {node.id: number for number, node in enumerate(nominal.loaded)}
+
+    def _solve(self, time_s: float, step_s: float | None, inputs: Mapping[str, float]) -> Floats:
+        loads = self.load_kg_s * self.demand.at(time_s)
+        for node, draw_kg_s in self._coupled(inputs).items():
+            loads[self.load_at[node]] = max(draw_kg_s, 0.0)
+        network = self.networks.at(time_s)
+        if step_s is None:
+            self.simulation = GasSimulation(network, loads, self.cell_m)
+        else:
+            if network is not self.simulation.equations.network:
+                self.simulation.switch(network)
+            self.simulation.step(step_s, loads)
+        flows = self.simulation.unknowns[self.simulation.equations.first_link :]
+        for number in np.flatnonzero(flows < BACKWARDS_KG_S):
+            link = network.links[number]
+            if link.ratio != 1:  # at a ratio of one it is bypassed, and may flow either way
+                self._warn(f"{link.kind.replace('_', ' ')} {link.id} runs backwards")
+        return self.simulation.values()

@@ -1,0 +1,109 @@
+"""Reads a results folder piece by piece, with the truth and the sample beside each row.
+
+Scores and plots are summed up from these pieces, so a long run needs no more memory than a short.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from twin.arrays import Bools, Floats
+from twin.channels import is_angle, wrapped
+from twin.results.store import batches
+
+Piece = dict[str, NDArray[Any]]  # columns; texts are numbers in ``Reader.names``, and null is −1
+
+
+class Reader:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.names: dict[str, dict[str, int]] = {
+            "channel": {},
+            "estimator": {},
+            "fault": {},
+            "network": {},
+        }
+        for table in "truth", "estimates", "measurements":
+            for batch in batches(folder, table, ["channel"]):
+                self._numbered("channel", batch["channel"].combine_chunks())
+        self.channels = list(self.names["channel"])
+        self._angles = np.array([is_angle(channel) for channel in self.channels], dtype=bool)
+
+    def pieces(self, table: str) -> Iterator[Piece]:
+        for batch in batches(self.folder, table):
+            if batch.num_rows:
+                columns = {name: batch[name].combine_chunks() for name in batch.column_names}
+                yield {name: self._array(name, column) for name, column in columns.items()}
+
+    def with_truth(self, table: str) -> Iterator[Piece]:
+        """Adds ``truth`` and ``error``, which are NaN where there is no truth."""
+        truth = Lookup(self.pieces("truth"), hold=True)
+        for piece in self.pieces(table):
+            piece["truth"] = truth.beside(piece, "value")
+            piece["error"] = self.difference(piece, piece["value"], piece["truth"])
+            yield piece
+
+    def difference(self, piece: Piece, first: Floats, second: Floats) -> Floats:
+        difference, angles = first - second, self._angles[piece["channel"]]
+        difference[angles] = wrapped(difference[angles])
+        return difference
+
+    def _array(self, name: str, column: pa.Array) -> NDArray[Any]:
+        if name in self.names:
+            return self._numbered(name, column)
+        if pa.types.is_boolean(column.type):
+            return np.asarray(column.cast(pa.int8()).fill_null(-1))
+        return np.asarray(column.to_numpy(zero_copy_only=False))
+
+    def _numbered(self, name: str, column: pa.DictionaryArray) -> NDArray[Any]:
+        known = self.names[name]
+        numbers = [known.setdefault(text, len(known)) for text in column.dictionary.to_pylist()]
+        return np.array([*numbers, -1], dtype=np.intp)[np.asarray(column.indices.fill_null(-1))]
+
+
+class Lookup:
+    """Finds rows of another table by time and channel. Both tables run forwards in time, but for
+    samples that are recorded when they arrive."""
+
+    def __init__(
+        self, pieces: Iterator[Piece], *, hold: bool = False, slack_s: float = 0.0
+    ) -> None:
+        """With ``hold``, a channel's last earlier row stands in for a missing one."""
+        self._pieces, self._hold, self._slack_s = pieces, hold, slack_s
+        self._kept: list[Piece] = []
+
+    def beside(self, piece: Piece, column: str) -> Floats:
+        found, present = self.rows(piece, column)
+        return np.where(present, found[column], np.nan)
+
+    def rows(self, piece: Piece, *columns: str) -> tuple[Piece, Bools]:
+        first, last = piece["time"].min(), piece["time"].max()
+        while not self._kept or self._kept[-1]["time"].min() <= last + self._slack_s:
+            if (following := next(self._pieces, None)) is None:
+                break
+            self._kept.append(following)
+            while len(self._kept) > 2 and self._kept[1]["time"].max() < first - self._slack_s:
+                del self._kept[0]
+        if not self._kept:
+            return {name: np.zeros(len(piece["time"])) for name in columns}, np.zeros(
+                len(piece["time"]), bool
+            )
+        other = {
+            name: np.concatenate([each[name] for each in self._kept])
+            for name in ("time", "channel", *columns)
+        }
+        times = np.unique(other["time"])
+        keys = other["channel"] * len(times) + times.searchsorted(other["time"])
+        order = keys.argsort(kind="stable")
+        wanted = piece["channel"] * len(times) + times.searchsorted(piece["time"], "right") - 1
+        at = order[np.maximum(keys[order].searchsorted(wanted, "right") - 1, 0)]
+        in_time = (
+            other["time"][at] <= piece["time"] if self._hold else other["time"][at] == piece["time"]
+        )
+        return {name: other[name][at] for name in columns}, in_time & (
+            other["channel"][at] == piece["channel"]
+        )

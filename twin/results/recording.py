@@ -1,0 +1,131 @@
+"""Turns the simulators' logs into result files, and keeps ``run.json`` up to date."""
+
+import platform
+import time
+from collections.abc import Collection, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from twin.clock import next_multiple, seconds, ticks
+from twin.results.store import FORMAT, TABLES, TableWriter, write_json
+
+FLUSH_EVERY_S = 5.0  # of wall time: the most that a kill can lose
+PACKAGES = ("ies-twin", "mosaik", "pandapower", "numpy", "scipy", "pandas", "pyarrow", "torch")
+
+
+class Recording:
+    def __init__(
+        self,
+        folder: Path,
+        description: Mapping[str, Any],
+        sampled_s: Mapping[str, Collection[float]],
+    ) -> None:
+        """``sampled_s`` has each network's sampling periods."""
+        self.folder = folder
+        self.run: dict[str, Any] = {
+            "format": FORMAT,
+            "finished": False,
+            "error": None,
+            **description,
+            "versions": {"python": platform.python_version()}
+            | {name: version(name) for name in PACKAGES},
+            "warnings": [],
+            "estimators": {},
+        }
+        self.tables = {name: TableWriter(folder, name) for name in TABLES}
+        self._sampled = {
+            name: {ticks(period) for period in periods} for name, periods in sampled_s.items()
+        }
+        self._held: dict[str, tuple[int, Mapping[str, Any]]] = {}
+        self._now = 0
+        self.flush()
+
+    def add(self, time_s: float, log: Mapping[str, Any]) -> None:
+        if ticks(time_s) > self._now:
+            self._hold_truth(ticks(time_s))
+            self._now = ticks(time_s)
+            if time.monotonic() - self._flushed > FLUSH_EVERY_S:
+                self.flush()  # between two times, so that the tables end together
+        self.run["warnings"] += [
+            each for each in log.get("warnings", ()) if each not in self.run["warnings"]
+        ]
+        if truth := log.get("truth"):
+            self._held[truth["network"]] = (self._now, truth)
+            self._add_truth(self._now, truth)
+        if samples := log.get("measurements"):
+            self.tables["measurements"].add(len(samples["channel"]), **samples)
+        if "estimator" in log:
+            self._add_estimates(log)
+
+    def flush(self) -> None:
+        for table in self.tables.values():
+            table.flush()
+        write_json(self.folder / "run.json", self.run)
+        self._flushed = time.monotonic()
+
+    def close(self, end_s: float | None, error: str | None = None) -> None:
+        """``end_s`` is the run's duration, if it got there."""
+        if end_s is not None:
+            self._hold_truth(ticks(end_s))
+        for table in self.tables.values():
+            table.close()
+        self.run |= {"finished": end_s is not None, "error": error}
+        write_json(self.folder / "run.json", self.run)
+
+    def _add_truth(self, tick: int, truth: Mapping[str, Any]) -> None:
+        self.tables["truth"].add(
+            len(truth["value"]), time=seconds(tick), channel=truth["channel"], value=truth["value"]
+        )
+
+    def _hold_truth(self, until: int) -> None:
+        """Between two steps a network holds its values. Those are written where it is sampled, so
+        that every sample and estimate has a truth with the same time."""
+        for network, (written, truth) in self._held.items():
+            while (tick := next_multiple(written, self._sampled[network])) < until:
+                self._add_truth(written := tick, truth)
+            self._held[network] = (written, truth)
+
+    def _add_estimates(self, log: Mapping[str, Any]) -> None:
+        name = log["estimator"]
+        record = self.run["estimators"].setdefault(
+            name, {"failed": None, "steps": 0, "busy_s": 0.0, "samples": {}, "events": {}}
+        )
+        if "failed" in log:
+            record["failed"] = log["failed"]
+            return
+        record |= {
+            "steps": record["steps"] + 1,
+            "busy_s": record["busy_s"] + log["busy_s"],
+            "samples": log["samples"],
+            "events": log["events"],
+        }
+        stamp = {"time": log["time"], "estimator": name}
+        for block in log["estimates"]:
+            channels, rows = block["channel"], block["rows"]
+            columns = {key: block[key] for key in ("channel", "value", "std", "predicted")}
+            self.tables["estimates"].add(len(channels), **stamp, **columns)
+            self.tables["steps"].add(
+                1,
+                **stamp,
+                network=block["network"],
+                samples=len(rows),
+                nis=block["nis"],
+                tracking_error=log["tracking_error"],
+            )
+            if rows and (block["predicted"] or block["flagged"]):
+                innovation = (
+                    np.subtract(block["reading"], np.take(block["predicted"], rows))
+                    if block["predicted"]
+                    else None
+                )
+                self.tables["innovations"].add(
+                    len(rows),
+                    **stamp,
+                    channel=[channels[row] for row in rows],
+                    value=innovation,
+                    std=block["innovation_std"],
+                    flagged=block["flagged"],
+                )

@@ -1,0 +1,68 @@
+"""A results folder, as Python sees it."""
+
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from twin.results.metrics import compute_metrics
+from twin.results.store import read_run
+
+
+class Results:
+    """The files of one run. Each is read when it is first asked for."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder).absolute()
+        self.run: dict[str, Any] = read_run(self.folder)
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.folder)!r})"
+
+    @cached_property
+    def truth(self) -> pd.DataFrame:
+        return self._table("truth")
+
+    @cached_property
+    def measurements(self) -> pd.DataFrame:
+        return self._table("measurements")
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        return self._table("estimates")
+
+    @cached_property
+    def innovations(self) -> pd.DataFrame:
+        return self._table("innovations")
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        return self._table("steps")
+
+    @cached_property
+    def metrics(self) -> dict[str, Any]:
+        path = self.folder / "metrics.json"
+        return (
+            json.loads(path.read_text(encoding="utf-8"))
+            if path.is_file()
+            else compute_metrics(self.folder)
+        )
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """One row for each estimator and quantity."""
+        rows = [
+            {"estimator": name, "quantity": quantity, **scores}
+            for name, estimator in self.metrics["estimators"].items()
+            for quantity, scores in estimator["quantities"].items()
+        ]
+        return (
+            pd.json_normalize(rows, sep="_").set_index(["estimator", "quantity"])
+            if rows
+            else pd.DataFrame()
+        )
+
+    def _table(self, name: str) -> pd.DataFrame:
+        return pd.read_parquet(self.folder / f"{name}.parquet")

@@ -1,0 +1,184 @@
+"""A scenario's text: its file, the files that it extends, and the keys set on top."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from twin.errors import InputError, Problems, suggest
+from twin.readers.files import read_text
+
+Place = tuple[str | int, ...]
+FILE_KEYS = ("network", "nomination", "pipes", "file")
+
+
+def built_in_scenarios() -> dict[str, Path]:
+    folder = Path(str(resources.files("twin.scenarios")))
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The merged keys, and who set each of them."""
+
+    name: str
+    data: dict[str, Any]
+    origins: tuple[tuple[str, Place], ...]  # (file, what it set), the latest last
+
+    def where(self, *place: str | int) -> str:
+        """``study.toml: sensor[2].at``. Entries of a list are counted from one."""
+        matches = [(name, at) for name, at in self.origins if at == place[: len(at)]]
+        inside = [name for name, at in self.origins if at[: len(place)] == place]
+        file = matches[-1][0] if matches else inside[-1] if inside else self.name
+        path = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)
+        return f"{file}: {path[1:]}" if path else file
+
+
+def read_layers(
+    source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], problems: Problems
+) -> Layers:
+    if isinstance(source, Mapping):
+        name, stack = "scenario", _stack("scenario", _plain(source), Path.cwd(), ())
+    else:
+        path = _locate(str(source), Path.cwd())
+        name, stack = path.name, _stack(path.name, _parse(path), path.parent, (path,))
+    data: dict[str, Any] = {}
+    origins: list[tuple[str, Place]] = []
+    for file, layer in stack:
+        origins += [(file, place) for place in _merge(data, layer)]
+    for key, value in overrides.items():
+        with problems.at(f"--set {key}"):
+            origins.append(("--set", _override(data, key, _plain(value))))
+    return Layers(name, data, tuple(origins))
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """``KEY=VALUE`` from the command line. The value is TOML, or else a plain text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f'--set {text}: expected KEY=VALUE, such as "gas.step=30s"')
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), value.strip()
+
+
+def _plain(value: Any) -> Any:
+    """A copy of what a Python caller gave, in TOML's types."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(each) for each in value]
+    if isinstance(value, Path):
+        return str(value)
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def _locate(name: str, folder: Path) -> Path:
+    built_in = built_in_scenarios()
+    if name in built_in:
+        return built_in[name]
+    path = (folder / Path(name).expanduser()).resolve()
+    if not path.is_file():
+        raise InputError(
+            f"{name}: is neither a file nor a built-in scenario{suggest(name, built_in)}"
+        )
+    return path
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        hint = (
+            "; write Windows paths with / or in 'single quotes'"
+            if re.search("scape|hex", str(error))
+            else ""
+        )
+        raise InputError(f"{path.name}: is not valid TOML: {error}{hint}") from None
+
+
+def _stack(
+    name: str, data: dict[str, Any], folder: Path, seen: tuple[Path, ...]
+) -> list[tuple[str, dict[str, Any]]]:
+    """This layer under those it extends, the base first."""
+    base = data.pop("extends", None)
+    data = {key: _anchored(key, value, folder) for key, value in data.items()}
+    if base is None:
+        return [(name, data)]
+    try:
+        path = _locate(str(base), folder)
+    except InputError as error:
+        raise InputError(f"{name}: extends: {error}") from None
+    if path in seen:
+        raise InputError(f"{name}: extends: {base} leads back to this file")
+    below = _stack(path.name, _parse(path), path.parent, (*seen, path))
+    below[-1][1].pop("description", None)  # it describes that scenario, not this one
+    return [*below, (name, data)]
+
+
+def _anchored(key: str | int, value: Any, folder: Path) -> Any:
+    """Paths made absolute, as each is relative to the file that states it."""
+    if isinstance(value, dict) and key not in ("estimator", "pressure", "load", "ratio"):
+        return {inner: _anchored(inner, each, folder) for inner, each in value.items()}
+    # Built-in names have no dot, and files always have a suffix.
+    if key in (*FILE_KEYS, "profile") and isinstance(value, str) and "." in value:
+        return str((folder / Path(value.replace("\\", "/")).expanduser()).absolute())
+    return value
+
+
+def _merge(data: dict[str, Any], layer: dict[str, Any], at: Place = ()) -> list[Place]:
+    """Tables merge, all else replaces, and ``false`` removes an inherited key that is no flag."""
+    places: list[Place] = []
+    for key, value in layer.items():
+        if isinstance(value, dict):
+            if not isinstance(data.get(key), dict):
+                data[key] = {}
+            places += _merge(data[key], value, (*at, key))
+        elif value is False and not isinstance(data.get(key, False), bool):
+            del data[key]
+        else:
+            data.pop(key, None)  # so that the latest keys come last
+            data[key] = copy.deepcopy(value)
+            places.append((*at, key))
+    return places
+
+
+def _override(data: dict[str, Any], key: str, value: Any) -> Place:
+    *path, last = re.findall(r"[^.\[\]]+", key) or [key]
+    if last == "extends":
+        raise InputError("can only be set in a scenario file")
+    place: list[str | int] = []
+    target: Any = data
+    for part in path:
+        step = _step_into(target, part, place)
+        if isinstance(target, dict) and not isinstance(target.get(step), dict | list):
+            target[step] = {}
+        target = target[step]
+    step = _step_into(target, last, place)
+    if isinstance(step, int):
+        target[step] = value
+    else:
+        _merge(
+            target,
+            {step: value if path[:1] == ["estimator"] else _anchored(step, value, Path.cwd())},
+        )
+    return tuple(place)
+
+
+def _step_into(target: Any, part: str, place: list[str | int]) -> str | int:
+    if isinstance(target, dict):
+        place.append(part)
+    elif isinstance(target, list) and part.isdecimal() and 1 <= int(part) <= len(target):
+        place.append(int(part) - 1)
+    elif isinstance(target, list):
+        raise InputError(
+            f"{place[-1]} is a list; pick one of its {len(target)} entries, as in {place[-1]}[1]"
+        )
+    else:
+        raise InputError(f'"{part}" is not inside a table')
+    return place[-1]
