@@ -1,0 +1,1 @@
+"""Harmonic voltages and currents, in balanced grids and in unbalanced feeders."""

@@ -1,0 +1,144 @@
+"""Harmonics in a balanced grid by current injection: one linear solve for each order."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from twin.arrays import Complexes
+from twin.errors import Problems, RunError
+from twin.networks.harmonics import elements
+from twin.networks.harmonics.circuit import OrderCircuit
+from twin.networks.harmonics.sources import HarmonicSource, check_sources, sequence
+from twin.networks.power.circuit import Circuit
+from twin.networks.power.grid import Grid
+
+DENSE_NODES = 80  # below this, a dense factorisation is quicker than a sparse one
+UNMODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+
+
+class BalancedHarmonics:
+    """Phase a of each order. The harmonics do not act back on the fundamental."""
+
+    def __init__(
+        self, grid: Grid, orders: Sequence[int], sources: Sequence[HarmonicSource]
+    ) -> None:
+        load_buses = [str(grid.net.load.bus[int(load)]) for load in grid.loads.ids]
+        _check(grid, orders, sources, load_buses)
+        self.grid, self.orders, self.sources = grid, tuple(map(int, orders)), tuple(sources)
+        self._order = np.array(self.orders, dtype=np.intp)[:, None]
+        self._linear = np.ones(len(load_buses))  # the share of each load that damps
+        self._ratio = np.zeros((len(orders), len(load_buses)), dtype=complex)
+        for source in sources:
+            at = np.array(load_buses) == source.bus
+            self._linear[at] -= source.share
+            for row, order in enumerate(self.orders):
+                self._ratio[row, at] += source.share * source.ratio(order)
+        self._fixed = elements.fixed_damping(grid, self._order[:, 0])
+
+        ends = np.arange(len(grid.end_node))
+        gather = sparse.csr_array(
+            (np.ones(len(ends)), (grid.end_node, ends)), shape=(grid.nodes, len(ends))
+        )
+        self._ends = {order: elements.end_admittance(grid, order) for order in self.orders}
+        self._admittance = {
+            order: sparse.csr_array(
+                gather @ rows + sparse.diags_array(elements.shunt_admittance(grid, order))
+            )
+            for order, rows in self._ends.items()
+        }
+        self._live = live = np.flatnonzero(grid.live)
+        self._matrices = [matrix[live][:, live].tocsc() for matrix in self._admittance.values()]
+        small = len(live) <= DENSE_NODES
+        self._dense = np.array([matrix.toarray() for matrix in self._matrices]) if small else None
+        self._nominal_power = drawn_power(grid, grid.loads.power, grid.voltage)
+        self._nominal = self.solve(grid.voltage, self._nominal_power)
+
+    def circuit(self, order: int) -> Circuit:
+        grid = self.grid
+        if order == 1:
+            return grid
+        return OrderCircuit(
+            base_mva=grid.base_mva,
+            node_of=grid.node_of,
+            end_of=grid.end_of,
+            end_node=grid.end_node,
+            end_admittance=self._ends[order],
+            admittance=self._admittance[order],
+            voltage=self._nominal[order],
+            demand=np.zeros(grid.nodes, dtype=complex),
+            live=grid.live,
+        )
+
+    def damping(self, order: int) -> sparse.csr_array:
+        """The nominal admittance of supplies, machines and all loads, converters or not."""
+        loads = elements.load_admittance(self._nominal_power, self._order)
+        total = self._fixed + self._at_nodes(loads)
+        diagonal = total[self.orders.index(order)] * self.grid.live
+        return sparse.csr_array(sparse.diags_array(diagonal))
+
+    def solve(self, voltage: Complexes, load_power: Complexes) -> dict[int, Complexes]:
+        """Node voltages by order, from the fundamental and the power that each load draws."""
+        if not self.orders:
+            return {}
+        at_load, live = voltage[self.grid.loads.node], self._live
+        current = (load_power / np.where(at_load == 0, np.inf, at_load)).conj()
+        drawn = self._ratio * np.abs(current) * np.exp(1j * self._order * np.angle(current))
+        loads = elements.load_admittance(load_power * self._linear, self._order)
+        damping = self._fixed + self._at_nodes(loads)
+        harmonics = np.zeros_like(damping)
+        try:
+            harmonics[:, live] = self._voltages(damping[:, live], -self._at_nodes(drawn)[:, live])
+        except (np.linalg.LinAlgError, RuntimeError):
+            harmonics[:] = np.nan
+        if not np.isfinite(harmonics).all():
+            raise RunError(
+                f"{self.grid.name} has no harmonic solution: a resonance has no damping, or a "
+                "part of the grid has no path to ground"
+            )
+        return dict(zip(self.orders, harmonics, strict=True))
+
+    def _voltages(self, damping: Complexes, injection: Complexes) -> Complexes:
+        if self._dense is not None:
+            matrices, diagonal = self._dense.copy(), np.arange(len(self._live))
+            matrices[:, diagonal, diagonal] += damping
+            return np.linalg.solve(matrices, injection[..., None])[..., 0].astype(complex)
+        return np.array(
+            [
+                splu(sparse.csc_array(matrix + sparse.diags_array(shunt))).solve(current)
+                for matrix, shunt, current in zip(self._matrices, damping, injection, strict=True)
+            ]
+        )
+
+    def _at_nodes(self, by_load: Complexes) -> Complexes:
+        total = np.zeros((len(self.orders), self.grid.nodes), dtype=complex)
+        np.add.at(total.T, self.grid.loads.node, by_load.T)
+        return total
+
+
+def drawn_power(grid: Grid, load_power: Complexes, voltage: Complexes) -> Complexes:
+    """What loads with this power at 1 pu draw at these node voltages."""
+    gain = grid.consumption(np.full(grid.nodes, 1 + 1j), np.abs(voltage))[grid.loads.node]
+    return np.asarray(load_power.real * gain.real + 1j * load_power.imag * gain.imag, dtype=complex)
+
+
+def _check(
+    grid: Grid, orders: Sequence[int], sources: Sequence[HarmonicSource], load_buses: list[str]
+) -> None:
+    problems = Problems()
+    with problems.at():
+        check_sources(grid.name, orders, sources, load_buses)
+    for order in orders:
+        if order > 1 and sequence(order) == 0:
+            problems.add(
+                f"harmonic order {order} is zero-sequence, which a balanced grid does not model; "
+                "leave it out, or use an OpenDSS feeder"
+            )
+    for kind in UNMODELLED:
+        if kind in grid.net and grid.net[kind].in_service.any():
+            problems.add(
+                f"{grid.name}: its {kind} has no harmonic model; replace it with a shunt, an "
+                "impedance or a static generator"
+            )
+    problems.raise_any()

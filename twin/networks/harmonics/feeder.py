@@ -1,0 +1,244 @@
+"""An unbalanced feeder, whose fundamental and harmonics OpenDSS solves."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from twin.arrays import Bools, Complexes, Floats
+from twin.errors import Problems, RunError, suggest
+from twin.networks.harmonics.circuit import OrderCircuit
+from twin.networks.harmonics.engine import Command, Engine, cause, phasors
+from twin.networks.harmonics.layout import BASE_MVA, Layout
+from twin.networks.harmonics.sources import HarmonicSource, check_sources, sequence
+from twin.networks.power.circuit import Circuit
+
+SMALLEST_KVA = 1e-9  # OpenDSS inverts a load's admittance at harmonics, so none may be zero
+
+
+class Feeder:
+    """A checked circuit. It keeps only the script, from which each session builds its own copy."""
+
+    def __init__(self, name: str, script: Sequence[Command], files: Sequence[Path]) -> None:
+        self.name, self.script, self.files = name, tuple(script), tuple(files)
+        engine = Engine(name, script)
+        self.layout = Layout(engine)
+        self.buses = tuple(self.layout.places)
+        loads = [device for device in engine.devices() if device.name.startswith("load.")]
+        self.loads = tuple(load.name.partition(".")[2] for load in loads)
+        self.load_buses = tuple(load.buses[0] for load in loads)
+
+    @property
+    def branches(self) -> tuple[str, ...]:
+        """What a session can open: each branch as ``near-far``, from both of its ends."""
+        return tuple(self.layout.elements_of)
+
+    def drawing(self) -> dict[str, Any]:
+        edges = [[*pair, kind] for pair, kind in self.layout.edges.items()]
+        return {"nodes": dict(self.layout.places), "edges": edges}
+
+    def session(
+        self, orders: Sequence[int], sources: Sequence[HarmonicSource], opened: Sequence[str] = ()
+    ) -> "FeederSession":
+        problems = Problems()
+        with problems.at():
+            check_sources(self.name, orders, sources, self.load_buses)
+        for branch in opened:
+            if branch not in self.layout.elements_of:
+                problems.add(f"{self.name} has no branch {branch}{suggest(branch, self.branches)}")
+        problems.raise_any()
+        return FeederSession(self, orders, sources, opened)
+
+
+class _Part(NamedTuple):
+    """An OpenDSS load that stands for all or part of one of the feeder's loads."""
+
+    number: int  # in OpenDSS
+    load: int  # in ``Feeder.loads``
+    kva: complex
+
+
+class FeederSession:
+    """A feeder with its converters and tripped branches, in an OpenDSS context of its own."""
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        orders: Sequence[int],
+        sources: Sequence[HarmonicSource],
+        opened: Sequence[str],
+    ) -> None:
+        self.feeder, self.orders, self.sources = feeder, tuple(map(int, orders)), tuple(sources)
+        self.engine = Engine(feeder.name, feeder.script)
+        self._layout = layout = feeder.layout
+        try:
+            live = self._open(opened)
+            self._silence()
+            self._parts = self._whole_loads()
+            self._scale(np.ones(len(feeder.loads)))
+            # The matrices are read before the converters exist, so they cannot give those away.
+            matrices, self._damping, demand = self._read_matrices()
+            self._split_loads()
+        except self.engine.dss.DSSException as error:
+            raise RunError(f"{feeder.name}: OpenDSS cannot solve it: {cause(error)}") from None
+        self._live = live
+        self._circuits = {
+            order: OrderCircuit(
+                base_mva=BASE_MVA,
+                node_of=layout.node_of,
+                end_of=layout.end_of,
+                end_node=layout.end_node,
+                end_admittance=matrices[order][1],
+                admittance=matrices[order][0],
+                voltage=voltage,
+                demand=demand * (order == 1),
+                live=live,
+            )
+            for order, voltage in self.solve(np.ones(len(feeder.loads))).items()
+        }
+
+    def circuit(self, order: int) -> Circuit:
+        return self._circuits[order]
+
+    def damping(self, order: int) -> sparse.csr_array:
+        """The nominal admittance of supplies, machines and all loads, converters or not."""
+        return self._damping[order]
+
+    def solve(self, load_factors: Floats) -> dict[int, Complexes]:
+        """Node voltages at order 1 and each harmonic, with each load's power times its factor."""
+        engine, name = self.engine, self.feeder.name
+        if len(load_factors) != len(self.feeder.loads) or not np.isfinite(load_factors).all():
+            raise RunError(f"{name}: needs a finite factor for each of its loads")
+        try:
+            self._scale(load_factors)
+            engine.solve_fundamental()
+            voltages = {1: self._voltage()}
+            if self.orders:
+                engine.start_harmonics()
+            for order in self.orders:
+                engine.solve_harmonic(order)
+                voltages[order] = self._voltage()
+                if not np.isfinite(voltages[order]).all():
+                    raise RunError(f"{name}: OpenDSS finds no solution at harmonic order {order}")
+        except engine.dss.DSSException as error:
+            raise RunError(f"{name}: OpenDSS cannot solve it: {cause(error)}") from None
+        except RunError as error:
+            load_kw = sum(part.kva.real * load_factors[part.load] for part in self._parts)
+            raise RunError(f"{error}, with {load_kw / 1e3:.6g} MW of load") from None
+        return voltages
+
+    def _voltage(self) -> Complexes:
+        voltage = np.zeros(len(self._live), dtype=complex)
+        voltage[self._nodes] = self.engine.volts()
+        return voltage * self._live / self._layout.base_volts
+
+    def _scale(self, factors: Floats) -> None:
+        loads, values = self.engine.dss.Loads, np.asarray(factors).tolist()
+        for number, load, nominal in self._parts:
+            kva = nominal * values[load]
+            loads.Idx(number)
+            loads.kW(kva.real if abs(kva.real) > SMALLEST_KVA else SMALLEST_KVA)
+            loads.kvar(kva.imag)  # second, because setting kW keeps the power factor
+
+    def _open(self, opened: Sequence[str]) -> Bools:
+        """Take out the tripped branches and all that they cut off, which could be singular."""
+        engine, layout = self.engine, self._layout
+        tripped = {name for branch in opened for name in layout.elements_of[branch]}
+        elements = engine.passive() + engine.devices()
+        closed = [element for element in elements if element.name not in tripped]
+        live = layout.live(closed, engine.supplies())
+        for element in elements:
+            fed = any(live[layout.node_of[node]] for node in element.nodes if node)
+            if element.name in tripped or not fed:
+                engine.dss.Text.Command(f'disable "{element.name}"')
+        return live
+
+    def _silence(self) -> None:
+        """OpenDSS gives ordinary loads and machines spectra of their own."""
+        engine = self.engine
+        engine.dss("new spectrum.twin_clean numharm=1 harmonic=[1] %mag=[100] angle=[0]")
+        for element in engine.supplies() + engine.devices():
+            engine.dss.Text.Command(f'edit "{element.name}" spectrum=twin_clean')
+
+    def _whole_loads(self) -> list[_Part]:
+        dss, parts = self.engine.dss, []
+        for load, name in enumerate(self.feeder.loads):
+            dss.Loads.Name(name)
+            if dss.CktElement.Enabled():
+                parts.append(
+                    _Part(dss.Loads.Idx(), load, complex(dss.Loads.kW(), dss.Loads.kvar()))
+                )
+        return parts
+
+    def _read_matrices(
+        self,
+    ) -> tuple[dict[int, tuple[sparse.csr_array, ...]], dict[int, sparse.csr_array], Complexes]:
+        """By order, the node and end admittances and the damping; and each node's demand."""
+        engine, layout = self.engine, self._layout
+        engine.solve_fundamental()
+        demand = np.zeros(len(layout.node_of), dtype=complex)
+        for device in engine.devices():
+            engine.dss.Circuit.SetActiveElement(device.name)
+            for node, kva in zip(
+                device.nodes, phasors(engine.dss.CktElement.Powers()), strict=True
+            ):
+                if node:
+                    demand[layout.node_of[node]] += kva / (1e3 * BASE_MVA)
+        if self.orders:
+            engine.start_harmonics()
+        matrices: dict[int, tuple[sparse.csr_array, ...]] = {}
+        damping = {}
+        for order in (1, *self.orders):
+            if order > 1:
+                engine.solve_harmonic(order)
+            passive = engine.passive()
+            matrices[order] = layout.admittance(passive), layout.end_admittance(passive)
+            damping[order] = layout.admittance(engine.supplies() + engine.devices())
+        return matrices, damping, demand
+
+    def _split_loads(self) -> None:
+        """Give each converter's share of a load to a new load that has its spectrum."""
+        dss, parts = self.engine.dss, []
+        dss.Solution.Mode(0)
+        for whole in self._parts:
+            left = 1.0
+            for source in self.sources:
+                if source.bus == self.feeder.load_buses[whole.load] and source.share:
+                    number = self._add_converter(whole.number, source)
+                    parts.append(_Part(number, whole.load, whole.kva * source.share))
+                    left -= source.share
+            parts.append(whole._replace(kva=whole.kva * max(left, 0.0)))
+        self._parts = parts
+        self._scale(np.ones(len(self.feeder.loads)))
+        self.engine.solve_fundamental()  # OpenDSS numbers its nodes anew after such changes
+        self._nodes = np.array([self._layout.node_of[node] for node in self.engine.nodes()])
+
+    def _add_converter(self, like: int, source: HarmonicSource) -> int:
+        dss = self.engine.dss
+        dss.Loads.Idx(like)
+        load, bus, name = dss.Loads.Name(), dss.CktElement.BusNames()[0], dss.Loads.Count() + 1
+        delta = dss.Loads.IsDelta() and dss.CktElement.NumPhases() == 3
+        ratios = [1.0 + 0j]
+        for order in self.orders:
+            # OpenDSS applies a spectrum inside the delta, while ours describes the line currents.
+            turn = math.radians(30 * (sequence(order) - order)) if delta else 0.0
+            ratios.append(source.ratio(order) * cmath.rect(1, turn))
+        dss.Text.Command(
+            f"new spectrum.twin_{name} numharm={len(ratios)} harmonic={[1, *self.orders]} "
+            f"%mag={[100 * abs(ratio) for ratio in ratios]} "
+            f"angle={[math.degrees(cmath.phase(ratio)) for ratio in ratios]}"
+        )
+        # "like" alone leaves a delta with a fourth conductor, and ZIPV marked as unset.
+        again = f"conn={'delta' if dss.Loads.IsDelta() else 'wye'} kv={dss.Loads.kV()}"
+        if dss.Loads.Model() == 8:
+            again += f" zipv={list(map(float, dss.Loads.ZipV()))}"
+        # All of it lies behind a huge reactance at harmonics, so that it does not damp.
+        dss.Text.Command(
+            f'new load.twin_{name} like="{load}" {again} bus1="{bus}" spectrum=twin_{name} '
+            "%seriesrl=100 puxharm=1e12"
+        )
+        return int(name)
