@@ -55,7 +55,11 @@ class Adapter(mosaik_api_v3.Simulator):
         raise NotImplementedError
 
     def advance(self, tick: int, inputs: Inputs) -> int | None:
-        """Set the outputs for this time, and give the time of the next step."""
+        """Set the outputs for this time, and give the time of the next step.
+
+        Give one even if only events matter. mosaik keeps a waiting task for each step of a
+        simulator that has none, and the run then slows down with the square of its length.
+        """
         raise NotImplementedError
 
     def create(self, num: int, model: str, **model_params: Any) -> Any:

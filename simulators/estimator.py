@@ -47,7 +47,7 @@ class EstimatorSimulator(Adapter):
 
     def advance(self, tick: int, inputs: Inputs) -> int | None:
         if self.failed:
-            return None
+            return next_multiple(tick, self.periods)
         for samples in received(inputs, "samples"):
             self.agent.receive(samples)
         if self.agent.due(tick):
@@ -63,7 +63,6 @@ class EstimatorSimulator(Adapter):
                     "rmse": {},
                     "log": {"estimator": self.name, "failed": cause},
                 }
-                return None
         return next_multiple(tick, self.periods)
 
     def _publish(self, tick: int, published: dict[str, Published], reference: Frame) -> None:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from twin.clock import seconds
+from twin.clock import next_multiple, seconds, ticks
 from twin.results.recording import Recording
 
-from .base import Adapter, Inputs, received
+from .base import Adapter, Inputs
 
 
 class RecorderSimulator(Adapter):
@@ -21,9 +21,11 @@ class RecorderSimulator(Adapter):
     ) -> None:
         assert recording is not None
         self.recording, self.report = recording, report
+        self.period = min(ticks(self.study.step_s(network)) for network in self.study.sites)
 
-    def advance(self, tick: int, inputs: Inputs) -> None:
-        for log in received(inputs, "log"):
+    def advance(self, tick: int, inputs: Inputs) -> int:
+        for _, log in sorted(inputs.get("log", {}).items()):  # whichever finished first
             self.recording.add(seconds(tick), log)
         if self.report:
             self.report(seconds(tick))
+        return next_multiple(tick, [self.period])

@@ -28,3 +28,43 @@ def reference():
     if not Path(folder).is_dir():
         pytest.fail(f"TWIN_REFERENCE_DATA: {folder} is not a folder")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """Makes the keys of a quick scenario: IEEE 39, a gas ring and one turbine."""
+    folder = tmp_path_factory.mktemp("ring")
+    (folder / "nodes.csv").write_text(
+        "id,kind,load_kg_s,pressure_bar\nin,source,,60\na,sink,20,\nb,sink,25,\nc,sink,15,\n"
+    )
+    (folder / "pipes.csv").write_text(
+        "id,from,to,length_km,diameter_m,friction\n"
+        "1,in,a,30,0.7,0.01\n2,a,b,20,0.5,0.01\n3,b,c,25,0.5,0.01\n4,c,in,40,0.6,0.01\n"
+    )
+
+    def keys(**changes):
+        return {
+            "duration": "2h",
+            "history": "1d",
+            "estimators": ["kf"],
+            "power": {"network": "ieee39", "step": "5min"},
+            "gas": {"network": str(folder / "nodes.csv"), "pipes": str(folder / "pipes.csv")},
+            "coupling": [{"kind": "gas-turbine", "bus": 33, "gas_node": "b"}],
+            "sensor": [
+                {"kind": "pmu", "at": [2, 6, 9, 10, 13, 14, 17, 19, 20, 22, 23, 25, 29]},
+                {"kind": "pressure"},
+                {"kind": "flow", "at": ["a", "b"]},
+            ],
+        } | changes
+
+    return keys
+
+
+@pytest.fixture
+def run(tmp_path_factory):
+    """``twin.run`` into a scratch folder."""
+    import twin
+
+    return lambda scenario, **options: twin.run(
+        scenario, out=tmp_path_factory.mktemp("run"), **options
+    )

@@ -49,7 +49,7 @@ class Problems:
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, or the choices."""
-    choices = list(known)
+    choices = sorted(known) if isinstance(known, set) else list(known)
     if near := difflib.get_close_matches(word, choices, n=1):
         return f'; did you mean "{near[0]}"?'
     if not choices:

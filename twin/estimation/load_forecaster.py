@@ -58,9 +58,13 @@ class LoadFeatures:
     def examples(
         self, times_s: Floats, estimates: Floats, loads: Floats, window: int
     ) -> tuple[Floats, Floats]:
-        """Windows of a filter's estimates, each with the step to the next true load."""
+        """Windows of a filter's estimates, each with the true load's next change.
+
+        The change, and not the next load: the filter corrects its own error, and a network that
+        has learnt to do so as well would do it twice.
+        """
         windows = sliding_window_view(estimates[:-1], window, axis=0).swapaxes(1, 2)
-        targets = (loads[window:] - windows[:, -1]) / (self.mean * self.change)
+        targets = np.diff(loads, axis=0)[window - 1 :] / (self.mean * self.change)
         keep = np.tile(self.own, len(windows))
         return self(windows, times_s[window:])[keep], targets.reshape(-1, 1)[keep]
 

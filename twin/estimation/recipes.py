@@ -64,7 +64,7 @@ def robust_kf(setup: Setup, options: RobustOptions) -> Estimator:
     """kf, with each reading's variance scaled by a window of its innovations."""
     weighting = WindowWeights(options.window)
     return _each_network(
-        setup, options, lambda shop: replace(shop.holt(), filter=KALMAN, weighting=weighting)
+        setup, options, lambda shop: shop.robust(replace(shop.holt(), filter=KALMAN), weighting)
     )
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from twin.arrays import Floats, Ints
+from twin.arrays import Bools, Floats, Ints
 from twin.estimation.belief import Belief, Projection, correct
 from twin.estimation.static import cauchy_factor
 from twin.estimation.weights import Innovations
 
 ODD_SIGMAS = 4.0
-PATIENCE = 3  # odd innovations of one sign in a row, before a jump is considered
+PATIENCE = 4  # odd innovations of one sign in a row, before a jump is considered
 MANY = 0.3  # or this share of all readings at once
 
 
@@ -21,26 +21,29 @@ def streaks(before: Ints, innovations: Innovations) -> Ints:
     return after
 
 
-def suspects(streak: Ints) -> np.ndarray:
+def suspects(streak: Ints) -> Bools:
     odd = streak != 0
-    return odd if odd.sum() >= max(MANY * len(odd), 3) else abs(streak) >= PATIENCE
+    return odd if odd.sum() >= max(MANY * len(odd), 6) else abs(streak) >= PATIENCE
 
 
 def explaining_jump(
-    suspect: np.ndarray, innovations: Innovations, by_prior: Floats, by_jump: Floats
+    streak: Ints, innovations: Innovations, by_prior: Floats, by_jump: Floats
 ) -> Floats | None:
-    """The jump of the drivers that fits most suspect readings along with all others, if any does.
+    """The jump of the drivers that fits most suspect readings along with the sound ones, if any.
 
     ``by_prior`` and ``by_jump`` are the readings' slopes by whitened errors of the prediction and
     of the drivers. A bad sensor that has redundant neighbours fits no such jump.
     """
-    slope, sigma = np.hstack([by_prior, by_jump]), innovations.sigma
+    suspect = suspects(streak)
+    heard = suspect | (streak == 0)  # a passing outlier elsewhere must not become part of the jump
+    slope = np.hstack([by_prior, by_jump])[heard]
+    value, sigma, suspect = innovations.value[heard], innovations.sigma[heard], suspect[heard]
     size = slope.shape[1]
     prior, factor = Belief(np.zeros(size), np.eye(size)), np.ones(len(sigma))
     expected = Projection(np.zeros(len(sigma)), slope, np.empty((len(sigma), 0)))
     for iteration in range(8):
-        shift = correct(prior, expected, innovations.value, sigma * np.sqrt(factor)).shift
-        residual = innovations.value - slope @ shift
+        shift = correct(prior, expected, value, sigma * np.sqrt(factor)).shift
+        residual = value - slope @ shift
         factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 5 else 1.0)
     fits = abs(residual) < 3 * sigma
     if fits[suspect].mean() < 0.7 or fits[~suspect].sum() < 0.8 * (~suspect).sum():

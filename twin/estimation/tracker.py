@@ -16,9 +16,9 @@ from twin.estimation.forecasters import Forecaster
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.protocol import NO_READINGS, Estimate, NetworkView, Readings
 from twin.estimation.static import UNKNOWN_SHARE, driver_size, fit_steady, outputs, typical_drivers
-from twin.estimation.weights import Innovations, Weighting
+from twin.estimation.weights import Innovations, Weighting, discounted
 
-FLAG_FACTOR = 9.0
+FLAG_SIGMAS = 4.0
 
 
 class Transition:
@@ -90,10 +90,11 @@ class Tracker:
     view: NetworkView
     filter: Filter
     forecaster: Forecaster
-    driver_noise: Floats  # (drivers,) the forecast's standard deviation over one sampling period
+    driver_noise: Floats  # (drivers, drivers), a root of the forecast's covariance over one period
     model_noise: float  # the same for the model's own error, as a share of each state's size
     weighting: Weighting | None = None
     carry: float = 1.0
+    calibration: Floats | None = None  # (channels,) see ``weights.discounted``
     _by_drivers: dict[tuple[int, float], Floats] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -129,11 +130,11 @@ class Tracker:
         by_drivers, noise = self._noise_path(model, step_s), self.driver_noise * np.sqrt(steps)
         jumped = model is not self.view.models.at(track.time_s)  # an announced event
         if jumped:
-            noise = UNKNOWN_SHARE * driver_size(model)
+            noise = np.diag(UNKNOWN_SHARE * driver_size(model))
         transition = Transition(model, track.belief.mean, forecast, carry, step_s)
         own_noise = self.model_noise * np.sqrt(steps) * model.scale
         belief = prior = self.filter.predict(
-            track.belief, transition, by_drivers * noise, own_noise
+            track.belief, transition, by_drivers @ noise, own_noise
         )
 
         weight_memory, streak = track.weight_memory, track.streak
@@ -142,20 +143,22 @@ class Tracker:
             measurement = Measurement(model, readings, self._angles)
             expected, innovations = self._innovations(prior, measurement, readings)
             innovation_std = np.sqrt(innovations.spread + readings.sigma**2)
-            factors = np.ones_like(innovation_std)
+            value, sigma = innovations.value, readings.sigma
             if self.weighting:
                 streak = recovery.streaks(streak, innovations)
                 if (
                     wider := self._widened(prior, by_drivers, streak, innovations, model)
                 ) is not None:
+                    cleared = readings.rows[recovery.suspects(streak[readings.rows])]
+                    weight_memory = self.weighting.forget(weight_memory, cleared)
                     prior, jumped, streak = wider, True, np.zeros_like(streak)
-                    weight_memory = self.weighting.start(len(model.channels))
                     expected, innovations = self._innovations(prior, measurement, readings)
                     events.append("jump accepted")
                 factors, weight_memory = self.weighting.factors(weight_memory, time_s, innovations)
-                flagged = (factors > FLAG_FACTOR) & (abs(innovations.value) > 3 * innovation_std)
+                flagged = (factors > 1) & (abs(innovations.value) > FLAG_SIGMAS * innovation_std)
+                value, sigma = discounted(innovations, factors, self._calibration(readings))
             belief, _, nis = self.filter.update(
-                prior, measurement, expected, readings.value, readings.sigma * np.sqrt(factors)
+                prior, measurement, expected, expected.mean + value, sigma
             )
         if not self._sound(belief, model):
             return self._start(model, time_s, readings)._replace(events=("diverged and restarted",))
@@ -197,7 +200,12 @@ class Tracker:
         track = Track(time_s, belief, None, weight_memory, np.zeros(channels, dtype=np.intp))
         track = track._replace(forecast_memory=self.forecaster.start(self.drivers(track)))
         return Outcome(
-            track, None, None, fit.factor > FLAG_FACTOR if self.weighting else None, None, ()
+            track,
+            None,
+            None,
+            fit.factor > (FLAG_SIGMAS / 3) ** 4 if self.weighting else None,
+            None,
+            (),
         )
 
     def _sound(self, belief: Belief, model: NetworkModel) -> bool:
@@ -207,8 +215,16 @@ class Tracker:
         self, prior: Belief, measurement: Measurement, readings: Readings
     ) -> tuple[Projection, Innovations]:
         expected = self.filter.project(prior, measurement)
+        spread = expected.variance() * self._calibration(readings)
         return expected, Innovations(
-            readings.rows, readings.value - expected.mean, expected.variance(), readings.sigma
+            readings.rows, readings.value - expected.mean, spread, readings.sigma
+        )
+
+    def _calibration(self, readings: Readings) -> Floats:
+        return (
+            np.ones(len(readings.rows))
+            if self.calibration is None
+            else self.calibration[readings.rows]
         )
 
     def _widened(
@@ -219,15 +235,15 @@ class Tracker:
         innovations: Innovations,
         model: NetworkModel,
     ) -> Belief | None:
-        suspect = recovery.suspects(streak[innovations.rows])
-        if not suspect.any():
+        streak = streak[innovations.rows]
+        if not recovery.suspects(streak).any():
             return None
         jacobian, reach = (
             model.jacobian(prior.mean, innovations.rows),
             by_drivers * UNKNOWN_SHARE * driver_size(model),
         )
         jump = recovery.explaining_jump(
-            suspect, innovations, jacobian @ prior.root, jacobian @ reach
+            streak, innovations, jacobian @ prior.root, jacobian @ reach
         )
         if jump is None:
             return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from twin import progress
 from twin.arrays import Floats
-from twin.channels import by_quantity
+from twin.channels import by_quantity, is_angle, wrapped
 from twin.estimation.protocol import History, NetworkView
 from twin.estimation.tracker import Tracker
 
@@ -24,6 +24,7 @@ class Rehearsal(NamedTuple):
     times_s: Floats
     value: Floats  # (times, channels)
     predicted: Floats
+    spread: Floats  # (channels,) the predictions' mean stated variance, where measured
 
 
 def rehearse(
@@ -33,8 +34,13 @@ def rehearse(
     report: Callable[[float], None] = lambda done: None,
 ) -> Rehearsal:
     view, track, states, predictions = tracker.view, None, [], []
+    spread, count = np.zeros((2, len(view.model.channels)))
     for number, time_s in enumerate(history.times_s.tolist()):
-        outcome = tracker.step(track, time_s, view.readings(history, number), given(time_s))
+        readings = view.readings(history, number)
+        outcome = tracker.step(track, time_s, readings, given(time_s))
+        if outcome.innovation_std is not None and number > SETTLING * len(history.times_s):
+            spread[readings.rows] += outcome.innovation_std**2 - readings.sigma**2
+            count[readings.rows] += 1
         track = outcome.track
         states.append(track.belief.mean)
         predictions.append(track.belief.mean if outcome.predicted is None else outcome.predicted)
@@ -43,12 +49,18 @@ def rehearse(
     value, predicted = (
         view.model.observe(np.array(each).T, rows).T for each in (states, predictions)
     )
-    return Rehearsal(history.times_s, value, predicted)
+    return Rehearsal(history.times_s, value, predicted, spread / np.maximum(count, 1))
+
+
+def errors(view: NetworkView, history: History, values: Floats) -> Floats:
+    """(times, channels), once the filter has settled."""
+    error = (values - history.reference)[int(SETTLING * len(history.times_s)) :]
+    return np.where([is_angle(channel) for channel in view.model.channels], wrapped(error), error)
 
 
 def badness(view: NetworkView, history: History, rehearsal: Rehearsal) -> float:
     """The mean logarithm of each quantity's RMSE, which does not depend on their units."""
-    error = (rehearsal.value - history.reference)[int(SETTLING * len(history.times_s)) :]
+    error = errors(view, history, rehearsal.value)
     groups = by_quantity(view.model.channels).values()
     scores = [np.log(np.mean(error[:, rows] ** 2) + 1e-24) / 2 for rows in groups]
     return float(np.nan_to_num(np.mean(scores), nan=np.inf))

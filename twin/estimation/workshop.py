@@ -9,14 +9,16 @@ import numpy as np
 
 from twin import cache, progress, streams
 from twin.arrays import Floats
+from twin.estimation.belief import triangularize
 from twin.estimation.coupled import given_drivers
 from twin.estimation.filters import EXTENDED
 from twin.estimation.forecasters import Forecaster, Holt
 from twin.estimation.load_forecaster import FEATURES, LoadFeatures, LoadForecaster
-from twin.estimation.protocol import History, NetworkView, Setup
+from twin.estimation.protocol import NetworkView, Setup
 from twin.estimation.static import driver_size
 from twin.estimation.tracker import Tracker
-from twin.estimation.tuning import Rehearsal, Search, Settings, badness, rehearse
+from twin.estimation.tuning import Given, Rehearsal, Search, Settings, badness, errors, rehearse
+from twin.estimation.weights import Weighting
 
 TUNING_STEPS = 576
 LEARNING_STEPS = 4032
@@ -24,10 +26,10 @@ LEAST_STEPS = 50  # a shorter history is not used
 
 CHOICES = {
     "noise": [2.0 ** (k / 2) for k in range(-16, 17)],
-    "model_noise": [10.0 ** (k / 2) for k in range(-12, -3)],
+    "model_noise": [10.0**k for k in range(-7, -1)],
     "alpha": [0.3, 0.5, 0.7, 0.85, 1.0],
     "beta": [0.0, 0.02, 0.05, 0.1, 0.2, 0.4],
-    "carry": [0.0, 0.5, 0.8, 0.95, 1.0],
+    "carry": [0.8, 0.9, 0.95, 0.98, 1.0],
 }
 UNTUNED = {"noise": 1.0, "model_noise": 1e-5, "alpha": 1.0, "beta": 0.05, "carry": 1.0}
 
@@ -64,7 +66,11 @@ class Workshop:
             self.view,
             EXTENDED,
             forecaster or Holt(settings["alpha"], settings["beta"]),
-            np.where(self._own, settings["noise"] * self._usual_change, self._coupling_error),
+            np.where(
+                self._own[:, None],
+                settings["noise"] * self._usual_change,
+                np.diag(self._coupling_error),
+            ),
             0.0 if self.view.model.static else settings["model_noise"],
             carry=settings["carry"],
         )
@@ -84,7 +90,9 @@ class Workshop:
         history = self.view.history.last(TUNING_STEPS)
 
         def score(settings: Settings) -> float:
-            return badness(self.view, history, rehearse(build(settings), history, self.given))
+            return badness(
+                self.view, history, rehearse(build(settings), history, self._tuning_given)
+            )
 
         found = self.cached(
             "settings",
@@ -102,34 +110,52 @@ class Workshop:
     def holt(self) -> Tracker:
         return self.tracker(self.holt_settings)
 
-    @cached_property
-    def lessons(self) -> History:
-        return self.view.history.last(LEARNING_STEPS)
+    def robust(self, tracker: Tracker, weighting: Weighting) -> Tracker:
+        """The tracker with robust weights, which judge innovations as the history showed them."""
+        if not self.has_history:
+            return replace(tracker, weighting=weighting)
+        rehearsal, history = self.rehearsal(TUNING_STEPS), self.view.history.last(TUNING_STEPS)
+        shown = errors(self.view, history, rehearsal.predicted).var(axis=0)
+        share = 2 * shown / np.maximum(rehearsal.spread, 1e-300)  # twice, as some hours are busier
+        return replace(tracker, weighting=weighting, calibration=np.where(share < 0.5, share, 1.0))
 
-    @cached_property
-    def rehearsal(self) -> Rehearsal:
-        """The tuned Holt filter's pass over the history."""
-        tracker, history = self.holt(), self.lessons
-        self.given(0.0)  # upstream networks first, for the order of the progress bars
+    def rehearsal(self, steps: int) -> Rehearsal:
+        """The tuned Holt filter's pass over the last steps of the history."""
+        tracker, history = self.holt(), self.view.history.last(steps)
+        given = self.given(steps)
 
         def compute() -> Mapping[str, object]:
             with progress.bar(
                 f"Filtering the history ({self.name})", len(history.times_s)
             ) as report:
-                return rehearse(tracker, history, self.given, report)._asdict()
+                return rehearse(tracker, history, given, report)._asdict()
 
-        return Rehearsal(**self.cached("rehearsal", None, compute))
+        return Rehearsal(**self.cached("rehearsal", len(history.times_s), compute))
 
-    def given(self, time_s: float) -> dict[int, float]:
-        """The drivers that the other networks' filters predict, at a time in the history."""
-        known = {}
-        for channel, (rehearsal, row) in self._upstream.items():
-            at = int(rehearsal.times_s.searchsorted(time_s, "right")) - 1
-            if at >= 0:
-                known[channel] = (
-                    rehearsal.predicted if rehearsal.times_s[at] == time_s else rehearsal.value
-                )[at, row]
-        return given_drivers(self.view.model, self.setup.transfers, known)
+    def given(self, steps: int) -> Given:
+        """The drivers that the other networks' filters predict, in the last steps of the history."""
+        model, transfers = self.view.model, self.setup.transfers if self.joint else ()
+        feeding = [
+            t for t in transfers if self.has_history and given_drivers(model, [t], {t.source: 1.0})
+        ]
+        passes = {}
+        for name in dict.fromkeys(transfer.source_network for transfer in feeding):
+            times_s = self.setup.networks[name].history.times_s
+            covering = np.count_nonzero(times_s >= self.view.history.last(steps).times_s[0])
+            passes[name] = replace(self, name=name).rehearsal(max(covering, 1))
+        rows = [
+            self.setup.networks[t.source_network].model.channels.index(t.source) for t in feeding
+        ]
+
+        def at_time(time_s: float) -> dict[int, float]:
+            known = {}
+            for transfer, row in zip(feeding, rows, strict=True):
+                times_s, value, predicted, _ = passes[transfer.source_network]
+                at = max(int(times_s.searchsorted(time_s, "right")) - 1, 0)
+                known[transfer.source] = (predicted if times_s[at] == time_s else value)[at, row]
+            return given_drivers(model, feeding, known)
+
+        return at_time
 
     def learned_loads(
         self, kind: str, layers: int, units: int, window: int, updates: int
@@ -157,12 +183,13 @@ class Workshop:
             build = partial(neural.mlp, FEATURES * window, [units] * layers, 1)
 
         def train() -> cache.Arrays:
-            regular, rows = view.on_step(self.lessons), view.driver_rows
+            lessons = view.history.last(LEARNING_STEPS)
+            regular, rows = view.on_step(lessons), view.driver_rows
             estimates, loads = (
-                self.rehearsal.value[regular][:, rows],
-                self.lessons.reference[regular][:, rows],
+                self.rehearsal(LEARNING_STEPS).value[regular][:, rows],
+                lessons.reference[regular][:, rows],
             )
-            examples = features.examples(self.lessons.times_s[regular], estimates, loads, window)
+            examples = features.examples(lessons.times_s[regular], estimates, loads, window)
             seed = streams.key(self.setup.seed, kind, self.name)
             return neural.train(
                 build,
@@ -176,32 +203,14 @@ class Workshop:
         network = neural.loaded(build, self.cached("model", details, train))
         forecaster = LoadForecaster(features, partial(neural.run, network), window)
         tracker = partial(self.tracker, forecaster=forecaster)
-        choices = {name: CHOICES[name] for name in ("noise", "carry")}
+        choices = {"noise": CHOICES["noise"]}
         return tracker(
             self.tune(f"the {kind}'s filter", details, tracker, self.holt_settings, choices)
         )
 
     @cached_property
-    def _upstream(self) -> dict[str, tuple[Rehearsal, int]]:
-        if not self.has_history:
-            return {}
-        feeding = (
-            [
-                t
-                for t in self.setup.transfers
-                if given_drivers(self.view.model, [t], {t.source: 1.0})
-            ]
-            if self.joint
-            else []
-        )
-        shops = {t.source_network: replace(self, name=t.source_network) for t in feeding}
-        return {
-            t.source: (
-                shops[t.source_network].rehearsal,
-                shops[t.source_network].view.model.channels.index(t.source),
-            )
-            for t in feeding
-        }
+    def _tuning_given(self) -> Given:
+        return self.given(TUNING_STEPS)
 
     @cached_property
     def _own(self) -> np.ndarray:
@@ -212,22 +221,26 @@ class Workshop:
 
     @cached_property
     def _usual_change(self) -> Floats:
-        """Each driver's change over one step. Voltages share one figure, as in the papers."""
-        model = self.view.model
+        """A root of the covariance of the drivers' change over one step.
+
+        Voltages get the papers' multiple of the identity. Loads keep their correlation: without it,
+        a load that has no meter cannot follow the daily swing that the metered ones show.
+        """
+        model, size = self.view.model, driver_size(self.view.model)
         if not self.has_history:
-            return (
-                (0.003 if model.static else 0.015)
-                * driver_size(model)
-                * np.sqrt(self.view.step_s / 300)
+            usual = (0.003 if model.static else 0.01) * size * np.sqrt(self.view.step_s / 300)
+            return triangularize(
+                usual[:, None] * (self._own[:, None] & (not model.static)), diagonal=usual
             )
-        squares = (np.diff(self.view.past_drivers, axis=0) ** 2).mean(axis=0)
-        change = np.sqrt(np.full_like(squares, squares.mean()) if model.static else squares)
-        return np.maximum(change, 1e-6 * driver_size(model))
+        changes = np.diff(self.view.past_drivers, axis=0).T / np.sqrt(len(self.view.past_drivers))
+        if model.static:
+            return np.sqrt((changes**2).sum(axis=1).mean() + 1e-12) * np.eye(len(size))
+        return triangularize(changes * self._own[:, None], diagonal=1e-5 * size)
 
     @cached_property
     def _coupling_error(self) -> Floats:
         error, history = 0.05 * driver_size(self.view.model), self.view.history.last(TUNING_STEPS)
-        given = [self.given(time_s) for time_s in history.times_s]
+        given = [self._tuning_given(time_s) for time_s in history.times_s]
         for number in given[-1] if given else ():
             truth = history.reference[:, self.view.driver_rows[number]]
             misses = [each[number] - true for each, true in zip(given, truth, strict=True) if each]

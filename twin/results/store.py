@@ -118,8 +118,15 @@ class TableWriter:
         with pq.ParquetWriter(
             joined, self.schema, use_dictionary=_repetitive(self.schema)
         ) as writer:
-            for part in sorted(self.path.glob("part-*.parquet"))[1:]:
-                writer.write_table(pq.read_table(part))
+            # Equal row groups, so that the file does not depend on when the parts were flushed.
+            pending = self.schema.empty_table()
+            for part in sorted(self.path.glob("part-*.parquet")):
+                pending = pa.concat_tables([pending, pq.ParquetFile(part).read(use_threads=False)])
+                while pending.num_rows >= FLUSH_ROWS:
+                    writer.write_table(pending.slice(0, FLUSH_ROWS).combine_chunks())
+                    pending = pending.slice(FLUSH_ROWS)
+            if pending.num_rows:
+                writer.write_table(pending.combine_chunks())
         self.path.rename(parts)
         joined.rename(self.path)
         shutil.rmtree(parts)

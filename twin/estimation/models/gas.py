@@ -1,7 +1,7 @@
 """A gas network as the estimators see it: one cell to a pipe."""
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import lapack, qr
 
 from twin.arrays import Floats
 from twin.errors import RunError
@@ -90,7 +90,8 @@ class GasModel(NetworkModel):
         sides = self._sides(old, drivers, step_s)
 
         def inverse_at(unknowns: Floats) -> Floats:
-            return np.linalg.inv(storage + weight[:, None] * self._jacobian(unknowns))
+            factors, pivots, _ = lapack.dgetrf(storage + weight[:, None] * self._jacobian(unknowns))
+            return lapack.dgetri(factors, pivots, lwork=64 * len(factors), overwrite_lu=1)[0]
 
         new, inverse, last, first = old, inverse_at(old), np.inf, None
         for _ in range(30):
