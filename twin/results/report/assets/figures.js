@@ -1,0 +1,133 @@
+// What all figures and controls share.
+
+const INK = "#1c2530";
+const GREY = "#7d8792";
+const SHADES = { fault: "#e69f00", outage: "#5a6572", event: "#56b4e9" };
+const DASHES = ["solid", "dash", "dot", "dashdot"];
+const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "cross", "x", "star", "triangle-down"];
+const MOST_LABELS = 6;
+
+const element = (id) => document.getElementById(id);
+const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const rounded = (value) => String(Number(value.toPrecision(3)));
+const errorName = () => (data.hasTruth ? "RMSE" : "Innovation RMS");
+const xy = (points) => ({ x: points.map((each) => each.x), y: points.map((each) => each.y) });
+
+// Plotly reads tags and entities in its labels, so every name passes through here.
+const plain = (text) => text.replace(/[&<>%$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+const withUnit = (name, unit) => plain(unit ? `${name} (${unit})` : name);
+
+function axis(title, more = {}) {
+  return {
+    title: { text: title, standoff: 8 },
+    automargin: true,
+    zeroline: false,
+    showline: true,
+    linecolor: GREY,
+    gridcolor: "#eceff3",
+    ticks: "outside",
+    tickcolor: GREY,
+    exponentformat: "power",
+    ...more,
+  };
+}
+
+const logAxis = (title) => axis(title, { type: "log", minorloglabels: "complete" });
+const timeAxis = () => axis(`Time (${data.time.unit})`, { range: [0, onAxis(data.time.end) || 1] });
+
+// Estimators differ in dash as well as colour.
+function estimatorLine(number) {
+  const { name, colour } = data.estimators[number];
+  const dash = DASHES[data.ranking.indexOf(number) % DASHES.length];
+  const line = { color: colour, width: 1.5, dash };
+  return { name: plain(name), mode: "lines", line, marker: { color: colour } };
+}
+
+// A legend entry for something that is not a trace.
+function legendKey(name, marker) {
+  return { name, x: [null], y: [null], mode: "markers", marker: { size: 10, ...marker } };
+}
+
+function shading(windows) {
+  const spans = windows.filter((span) => !span.throughout);
+  const shapes = spans.map((span, n) => ({
+    type: "rect",
+    layer: "below",
+    yref: "paper",
+    x0: onAxis(span.start),
+    x1: onAxis(span.end),
+    y0: 0,
+    y1: 1,
+    fillcolor: `${SHADES[span.kind] ?? GREY}2e`,
+    line: { width: span.end > span.start ? 0 : 2, color: SHADES[span.kind] ?? GREY },
+    name: plain(span.kind),
+    showlegend: spans.findIndex((other) => other.kind === span.kind) === n,
+  }));
+  const annotations = (spans.length > MOST_LABELS ? [] : spans).map((span, n) => ({
+    text: plain(span.name),
+    x: onAxis(span.start),
+    y: 1,
+    yref: "paper",
+    yshift: -14 * (n % 3),
+    xanchor: "left",
+    yanchor: "top",
+    showarrow: false,
+    font: { size: 11, color: "#4a5561" },
+  }));
+  return { shapes, annotations };
+}
+
+function unshadedNote(windows) {
+  const names = windows.filter((span) => span.throughout).map((span) => span.name);
+  return names.length ? `Active throughout, and not shaded: ${names.join(", ")}.` : "";
+}
+
+function thinningNote(binSeconds, kept = "its lowest and its highest value") {
+  if (!binSeconds) return "";
+  const [unit, size] = binSeconds >= 7200 ? ["h", 3600] : binSeconds >= 120 ? ["min", 60] : ["s", 1];
+  return `Thinned: each ${rounded(binSeconds / size)} ${unit} shows ${kept}.`;
+}
+
+function draw(id, traces, layout, ...caption) {
+  element(`${id}-caption`).textContent = caption.filter(Boolean).join(" ");
+  const shared = {
+    height: 340,
+    margin: { l: 64, r: 16, t: 34, b: 44 },
+    font: { family: "Helvetica, Arial, sans-serif", size: 12.5, color: INK },
+    legend: { orientation: "h", x: 0, y: 1.01, yanchor: "bottom", traceorder: "normal" },
+    hoverlabel: { namelength: -1 },
+    showlegend: true,
+  };
+  element(id).style.height = `${layout.height ?? shared.height}px`;
+  return Plotly.react(id, traces, { ...shared, ...layout }, {
+    responsive: true,
+    displaylogo: false,
+    modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]],
+  });
+}
+
+// Options are [number, text]. A choice of one is no choice, and none hides the control.
+function offer(id, options, onChange) {
+  const select = element(id);
+  select.replaceChildren(...options.map(([value, text]) => new Option(text, value)));
+  select.hidden = !options.length;
+  select.disabled = options.length < 2;
+  select.onchange = onChange;
+  return select;
+}
+
+const chosen = (id) => (element(id)?.value ? Number(element(id).value) : null);
+const quantityOptions = (numbers) => numbers.map((each) => [each, data.quantities[each].name]);
+
+function save(name, text) {
+  const link = document.createElement("a");
+  link.href = URL.createObjectURL(new Blob([text]));
+  link.download = name;
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60000);
+}
+
+async function saveFigure(id) {
+  const size = { width: element(id).clientWidth, height: element(id).clientHeight };
+  save(`${id}.svg`, await Plotly.toImage(id, { format: "svg", imageDataOnly: true, ...size }));
+}

@@ -1,0 +1,89 @@
+"""A first pass over the tables, to learn which channels and times the plots must hold."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from twin.arrays import Bools, Floats
+from twin.channels import by_quantity, network_of
+from twin.results.aligned import Piece, Reader
+from twin.results.report.thinning import Times
+from twin.results.store import batches
+
+SOURCES = ("truth", "measurements", "estimates")
+
+
+class Survey:
+    """Numbers the channels, quantities, networks and estimators, as the page does."""
+
+    def __init__(self, folder: Path, run: Mapping[str, Any], estimators: Sequence[str]) -> None:
+        self.reader = Reader(folder)
+        self.channels, self.estimators = self.reader.channels, list(estimators)
+        self.networks = list(
+            dict.fromkeys([*run.get("networks", {}), *map(network_of, self.channels)])
+        )
+        self.reader.names["estimator"] = {name: n for n, name in enumerate(self.estimators)}
+        self.reader.names["network"] = {name: n for n, name in enumerate(self.networks)}
+        self.network = np.array(
+            [self.networks.index(network_of(channel)) for channel in self.channels], dtype=np.intp
+        )
+        groups = by_quantity(self.channels)
+        self.quantities = list(groups)
+        self.quantity = np.zeros(len(self.channels), dtype=np.intp)
+        for number, rows in enumerate(groups.values()):
+            self.quantity[rows] = number
+
+        self.present = {source: np.zeros(len(self.channels), dtype=bool) for source in SOURCES}
+        self.times = {source: Times() for source in SOURCES}
+        self.network_times = {source: [Times() for _ in self.networks] for source in SOURCES}
+        for source in SOURCES:
+            self._scan(folder, source)
+        self.end_s = float(max(0.0, *(times.last for times in self.times.values())))
+
+    @property
+    def measured(self) -> Bools:
+        return self.present["measurements"]
+
+    @property
+    def has_truth(self) -> bool:
+        return bool(self.present["truth"].any())
+
+    def _scan(self, folder: Path, source: str) -> None:
+        numbers = self.reader.names["channel"]
+        for batch in batches(folder, source, ["time", "channel"]):
+            if not batch.num_rows:
+                continue
+            names, times = batch["channel"].combine_chunks(), batch["time"].to_numpy()
+            channel = np.array([numbers[name] for name in names.dictionary.to_pylist()])
+            channel = channel[names.indices.to_numpy()]
+            self.present[source][channel] = True
+            network = self.network[channel]
+            for number, known in enumerate(self.network_times[source]):
+                own = _without_repeats(times[network == number])
+                known.add(own)
+                self.times[source].add(own)
+
+
+def _without_repeats(times: Floats) -> Floats:
+    return times[np.diff(times, prepend=-np.inf) != 0]
+
+
+def rows_of(piece: Piece, rows: Any) -> Piece:
+    return {name: column[rows] for name, column in piece.items()}
+
+
+def whole_steps(pieces: Iterator[Piece]) -> Iterator[Piece]:
+    """The same rows, cut so that no estimator's step is split between two pieces."""
+    held: Piece = {}
+    for piece in pieces:
+        if held:
+            piece = {name: np.concatenate([held[name], piece[name]]) for name in piece}
+        last = (piece["time"] == piece["time"][-1]) & (piece["estimator"] == piece["estimator"][-1])
+        cut = 0 if last.all() else len(last) - int(last[::-1].argmin())
+        held = rows_of(piece, slice(cut, None))
+        if cut:
+            yield rows_of(piece, slice(cut))
+    if held:
+        yield held

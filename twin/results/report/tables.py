@@ -1,0 +1,96 @@
+"""The report's tables. One that has no rows is left out of the page."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from twin.clock import format_duration
+from twin.results.export import Cell, Table, score_table
+
+MOST_SOURCES = 5
+
+
+def tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> dict[str, Table]:
+    estimators = metrics["estimators"]
+    harmonics = {name: e["harmonics"] for name, e in estimators.items() if e.get("harmonics")}
+    found = {
+        "scores": score_table(metrics),
+        "estimators": _estimators(run, estimators),
+        "faults": _faults(estimators),
+        "sensors": _sensors(metrics.get("measurements") or {}),
+        "orders": _orders(harmonics),
+        "sources": _sources(harmonics),
+        "inputs": Table(["File", "Hash"], list(run.get("inputs", {}).items())),
+    }
+    return {name: table for name, table in found.items() if table.rows}
+
+
+def step_ms(run: Mapping[str, Any], estimator: str) -> float | None:
+    record = run["estimators"].get(estimator, {})
+    return 1000 * record["busy_s"] / record["steps"] if record.get("steps") else None
+
+
+def _estimators(run: Mapping[str, Any], estimators: Mapping[str, Any]) -> Table:
+    networks = list(dict.fromkeys(n for each in estimators.values() for n in each.get("nis") or {}))
+    rows = [
+        [
+            name,
+            run["estimators"].get(name, {}).get("steps"),
+            step_ms(run, name),
+            *((each.get("nis") or {}).get(network) for network in networks),
+            *((each.get("bad_data") or {}).get(key) for key in ("precision", "recall")),
+            (each.get("harmonics") or {}).get("thd_error"),
+        ]
+        for name, each in estimators.items()
+    ]
+    headings = [
+        *("Estimator", "Steps", "Step time (ms)"),
+        *(f"NIS, {network}" for network in networks),
+        *("Bad data precision", "Bad data recall", "THD error (points)"),
+    ]
+    return Table(headings, rows)
+
+
+def _faults(estimators: Mapping[str, Any]) -> Table:
+    rows: list[list[Cell]] = []
+    for name, each in estimators.items():
+        for fault in each.get("faults") or ():
+            span = [
+                None if fault[k] is None else format_duration(fault[k]) for k in ("start", "end")
+            ]
+            for quantity, scores in fault["quantities"].items():
+                unit = each["quantities"].get(quantity, {}).get("unit", "")
+                errors = [scores.get(key) for key in ("before", "during", "after")]
+                recovery = None if (s := scores.get("recovery_s")) is None else format_duration(s)
+                if any(error is not None for error in errors):
+                    rows.append([fault["name"], *span, quantity, unit, name, *errors, recovery])
+    faults, quantities = (list(dict.fromkeys(row[n] for row in rows)) for n in (0, 3))
+    rows.sort(key=lambda row: (faults.index(row[0]), quantities.index(row[3])))
+    headings = ["Fault", "Start", "End", "Quantity", "Unit", "Estimator"]
+    return Table([*headings, "Error before", "Error during", "Error after", "Recovery"], rows)
+
+
+def _sensors(measurements: Mapping[str, Any]) -> Table:
+    rows = [
+        [quantity, *(each.get(key) for key in ("unit", "samples", "lost", "rmse"))]
+        for quantity, each in measurements.items()
+    ]
+    return Table(["Quantity", "Unit", "Samples", "Lost", "Sensor RMSE"], rows)
+
+
+def _orders(harmonics: Mapping[str, Any]) -> Table:
+    rows = [
+        [int(order), name, scores.get("mape"), scores.get("angle_error")]
+        for name, each in harmonics.items()
+        for order, scores in (each.get("orders") or {}).items()
+    ]
+    rows.sort(key=lambda row: row[0])
+    return Table(["Order", "Estimator", "Magnitude error (%)", "Angle error (°)"], rows)
+
+
+def _sources(harmonics: Mapping[str, Any]) -> Table:
+    rows = [
+        [name, rank, str(source["bus"]), source["current"]]
+        for name, each in harmonics.items()
+        for rank, source in enumerate((each.get("ranking") or [])[:MOST_SOURCES], 1)
+    ]
+    return Table(["Estimator", "Rank", "Bus", "Harmonic current (pu)"], rows)
