@@ -94,7 +94,9 @@ def _inert(cell: Cell) -> Cell:
 
 def _latex_row(row: Sequence[Cell], bold: bool) -> str:
     cells = [_latex_cell(cell) for cell in row]
-    return " & ".join(rf"\textbf{{\boldmath {c}}}" if bold else c for c in cells) + r" \\"
+    if bold:
+        cells = [rf"{{\boldmath{c}}}" if c.startswith("$") else rf"\textbf{{{c}}}" for c in cells]
+    return " & ".join(cells) + r" \\"
 
 
 def _latex_cell(cell: Cell) -> str:

@@ -48,8 +48,8 @@ class Accuracy:
         self._by_channel = Rms(estimators, len(survey.channels))
         self._by_time = Envelope(self._series, self._axis)
         self._peaks, self._peak_times = np.zeros(self._series), np.zeros(self._series)
-        self._nis = Envelope(estimators * len(survey.networks), self._axis)
-        self._samples = Rms(1, len(survey.networks))
+        self._nis = Envelope(estimators * len(survey.parts), self._axis)
+        self._samples = Rms(1, len(survey.parts))
 
     def add_errors(self, piece: Piece, errors: Floats) -> None:
         """The piece must hold whole steps."""
@@ -69,7 +69,7 @@ class Accuracy:
 
     def add_steps(self, piece: Piece) -> None:
         samples = np.where(piece["samples"] > 0, piece["samples"], np.nan)
-        series = piece["estimator"] * len(self._survey.networks) + piece["network"]
+        series = piece["estimator"] * len(self._survey.parts) + piece["network"]
         self._nis.add(series, piece["time"], piece["nis"] / samples)
         self._samples.add(0, piece["network"], samples)
 

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import tomli_w
 
+from twin.channels import network_of
 from twin.clock import UNITS_S
 from twin.results.export import shown
 from twin.results.report.accuracy import Accuracy
@@ -111,6 +112,7 @@ def _names(run: Mapping[str, Any], survey: Survey) -> dict[str, Any]:
         "networkOf": survey.network.tolist(),
         "quantities": [each._asdict() for each in survey.quantities],
         "networks": survey.networks,
+        "parts": [{"name": part, "network": network_of(part)} for part in survey.parts],
         "estimators": [
             {"name": name, "colour": COLOURS[n % len(COLOURS)], "stepMs": step_ms(run, name)}
             for n, name in enumerate(survey.estimators)

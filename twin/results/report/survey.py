@@ -25,7 +25,15 @@ class Survey:
             dict.fromkeys([*run.get("networks", {}), *map(network_of, self.channels)])
         )
         self.reader.names["estimator"] = {name: n for n, name in enumerate(self.estimators)}
-        self.reader.names["network"] = {name: n for n, name in enumerate(self.networks)}
+        # What the steps table calls a network has a filter of its own, like one harmonic order.
+        self.parts: list[str] = list(
+            dict.fromkeys(
+                name
+                for batch in batches(folder, "steps", ["network"])
+                for name in batch["network"].combine_chunks().dictionary.to_pylist()
+            )
+        )
+        self.reader.names["network"] = {name: n for n, name in enumerate(self.parts)}
         self.network = np.array(
             [self.networks.index(network_of(channel)) for channel in self.channels], dtype=np.intp
         )

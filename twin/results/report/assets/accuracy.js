@@ -2,7 +2,7 @@
 
 function setUpAccuracy() {
   offer("error-quantity", quantityOptions(quantitiesOf(channelsWhere(isScored))), drawErrors);
-  const judged = [...data.networks.entries()].filter(([network]) => nisTraces(network).length);
+  const judged = data.parts.map(({ name }, n) => [n, name]).filter(([n]) => nisTraces(n).length);
   offer("nis-network", judged, drawConsistency);
   return Promise.all([drawErrors(), drawConsistency(), drawStepTimes()]);
 }
@@ -19,7 +19,7 @@ function courses(logarithms, rowsEach, row) {
   return traces.filter((trace) => trace.x.length).reverse();
 }
 
-const nisTraces = (network) => courses(data.accuracy.logNis, data.networks.length, network);
+const nisTraces = (part) => courses(data.accuracy.logNis, data.parts.length, part);
 
 function leaveOut(id) {
   element(id).parentElement.hidden = true;
@@ -30,10 +30,12 @@ function drawErrors() {
   if (quantity === null) return leaveOut("error-plot");
   const { name, unit } = data.quantities[quantity];
   const windows = windowsOf(channelsWhere((channel) => data.quantityOf[channel] === quantity));
+  const traces = courses(data.accuracy.logError, data.quantities.length, quantity);
+  const yaxis = logAxis(withUnit(`${errorName()} of ${name}`, unit), traces);
   return draw(
     "error-plot",
-    courses(data.accuracy.logError, data.quantities.length, quantity),
-    { xaxis: timeAxis(), yaxis: logAxis(withUnit(`${errorName()} of ${name}`, unit)), ...shading(windows) },
+    traces,
+    { xaxis: timeAxis(), yaxis, ...shading(windows) },
     `Each point is the root mean square over the ${name} channels at one step.`,
     unshadedNote(windows),
     thinningNote(data.accuracy.binSeconds),
@@ -41,10 +43,11 @@ function drawErrors() {
 }
 
 function drawConsistency() {
-  const network = chosen("nis-network");
-  if (network === null) return leaveOut("nis-plot");
+  const part = chosen("nis-network");
+  if (part === null) return leaveOut("nis-plot");
+  const network = data.networks.indexOf(data.parts[part].network);
   const shaded = shading(windowsOf(channelsWhere((channel) => data.networkOf[channel] === network)));
-  const [low, high] = data.accuracy.nisLimits[network];
+  const [low, high] = data.accuracy.nisLimits[part];
   const end = onAxis(data.time.end);
   const limits = {
     name: "95% limits",
@@ -54,10 +57,11 @@ function drawConsistency() {
     line: { color: INK, width: 1 },
     hoverinfo: "skip",
   };
+  const traces = [...nisTraces(part), limits];
   return draw(
     "nis-plot",
-    [...nisTraces(network), limits],
-    { xaxis: timeAxis(), yaxis: logAxis("NIS per sample (ideally 1)"), ...shaded },
+    traces,
+    { xaxis: timeAxis(), yaxis: logAxis("NIS per sample (ideally 1)", traces), ...shaded },
     "The normalised innovation squared stays between the χ² limits, drawn for the usual number of",
     "samples, if an estimator knows its own error. Above them it is overconfident or the data are bad.",
     thinningNote(data.accuracy.binSeconds),

@@ -32,7 +32,14 @@ function axis(title, more = {}) {
   };
 }
 
-const logAxis = (title) => axis(title, { type: "log", minorloglabels: "complete" });
+// Ticks at 1, 2 and 5 while there is room for them, and otherwise at whole decades.
+function logAxis(title, traces) {
+  const values = traces.flatMap((trace) => trace.y).filter((y) => y > 0);
+  const decades = Math.log10(largest(values, (y) => y) / largest(values, (y) => -y));
+  const dtick = decades < 0.6 ? undefined : decades < 3 ? "D2" : Math.ceil(decades / 8);
+  return axis(title, { type: "log", dtick, tickformat: ".3~g" });
+}
+
 const timeAxis = () => axis(`Time (${data.time.unit})`, { range: [0, onAxis(data.time.end) || 1] });
 
 // Estimators differ in dash as well as colour.

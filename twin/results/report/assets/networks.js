@@ -36,16 +36,18 @@ function errorScale(diagram, quantity) {
   const logs = data.ranking
     .flatMap((estimator) => diagram.places.map((place) => placeError(place, estimator, quantity)))
     .filter((error) => error > 0)
-    .map(Math.log10);
-  const cmax = logs.length ? largest(logs, (each) => each) : 0;
-  const least = logs.length ? largest(logs, (each) => -each) : 0;
+    .map(Math.log10)
+    .sort((a, b) => a - b);
+  const cmax = logs.at(-1) ?? 0;
+  // Nodes that are held at a set value have next to no error, and would stretch the scale.
+  const least = logs[Math.floor(logs.length / 10)] ?? 0;
   const cmin = Math.min(Math.max(least, cmax - MOST_DECADES), cmax - 0.1);
   const tickvals = [0, 1, 2, 3].map((n) => cmin + (n * (cmax - cmin)) / 3);
   const { name, unit } = data.quantities[quantity];
   const colorbar = {
     title: { text: withUnit(`${errorName()} of ${name}`, unit), side: "right" },
     tickvals,
-    ticktext: tickvals.map((each) => (10 ** each).toPrecision(2)),
+    ticktext: tickvals.map((each) => (10 ** each).toPrecision(2)).map((t, n) => (n ? t : `≤ ${t}`)),
     thickness: 10,
     len: 0.85,
     outlinewidth: 0,
