@@ -26,7 +26,7 @@ def _diagram(
 ) -> dict[str, Any]:
     nodes = drawing["nodes"]
     edges = [edge for edge in drawing["edges"] if edge[0] in nodes and edge[1] in nodes]
-    at = positions(nodes, edges)
+    at = spread_out(positions(nodes, edges))
     ends = {f"{a}-{b}": (a, b) for edge in edges for a, b in (edge[:2], edge[1::-1])}
     ends |= {edge[3]: (edge[0], edge[1]) for edge in edges if len(edge) > 3}
 
@@ -88,6 +88,22 @@ def positions(nodes: Mapping[str, Any], edges: Sequence[Sequence[str]]) -> dict[
     if len(nodes) <= MOST_FOR_STRESS:
         return _fitted(nx.kamada_kawai_layout(graph))
     return _fitted(nx.bfs_layout(graph, next(iter(nodes))))
+
+
+def spread_out(at: Mapping[str, Floats]) -> dict[str, Floats]:
+    """On a map, the nodes of one station hide each other. This nudges them apart."""
+    from scipy.spatial import KDTree
+
+    gap = min(0.08, 0.5 / np.sqrt(len(at)))
+    turns = np.arange(len(at))  # nodes at one point need a direction to part in
+    points = np.array(list(at.values())) + 1e-4 * np.column_stack([np.cos(turns), np.sin(turns)])
+    for _ in range(60):
+        first, second = KDTree(points).query_pairs(gap, output_type="ndarray").T
+        apart = points[first] - points[second]
+        push = 0.25 * apart * (gap / np.linalg.norm(apart, axis=1, keepdims=True) - 1)
+        np.add.at(points, first, push)
+        np.subtract.at(points, second, push)
+    return dict(zip(at, points, strict=True))
 
 
 def _fitted(at: Mapping[str, Floats]) -> dict[str, Floats]:

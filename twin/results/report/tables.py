@@ -78,7 +78,7 @@ def _sensors(measurements: Mapping[str, Any]) -> Table:
 
 
 def _orders(harmonics: Mapping[str, Any]) -> Table:
-    rows = [
+    rows: list[list[Any]] = [
         [int(order), name, scores.get("mape"), scores.get("angle_error")]
         for name, each in harmonics.items()
         for order, scores in (each.get("orders") or {}).items()
@@ -88,7 +88,7 @@ def _orders(harmonics: Mapping[str, Any]) -> Table:
 
 
 def _sources(harmonics: Mapping[str, Any]) -> Table:
-    rows = [
+    rows: list[list[Cell]] = [
         [name, rank, str(source["bus"]), source["current"]]
         for name, each in harmonics.items()
         for rank, source in enumerate((each.get("ranking") or [])[:MOST_SOURCES], 1)

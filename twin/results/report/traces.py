@@ -11,7 +11,7 @@ from twin.results.report.packing import listed, packed_bytes, packed_rows
 from twin.results.report.survey import SOURCES, Survey, rows_of
 from twin.results.report.thinning import MOST_POINTS, Axis, Envelope
 
-BUDGET_BYTES = 5_600_000  # Base64 adds a third, and Plotly takes 5 MB of the page's 15
+BUDGET_BYTES = 5.6e6  # Base64 adds a third, and Plotly takes 5 MB of the page's 15
 FEWEST_POINTS = 40
 _POINT_BYTES = {"truth": 1.6, "measurements": 1.8, "estimates": 2.2}  # even for pure noise
 

@@ -14,7 +14,13 @@ function courses(logarithms, rowsEach, row) {
       .map((y, n) => y !== null && { x: onAxis(data.accuracy.times[n]), y: 10 ** y })
       .filter(Boolean);
     const mode = points.length > 1 ? "lines" : "markers";
-    return { ...estimatorLine(estimator), ...xy(points), mode, legendrank: rank, yhoverformat: ".3~g" };
+    return {
+      ...estimatorLine(estimator),
+      ...xy(points),
+      mode,
+      legendrank: rank,
+      yhoverformat: ".3~g",
+    };
   });
   return traces.filter((trace) => trace.x.length).reverse();
 }
@@ -46,7 +52,9 @@ function drawConsistency() {
   const part = chosen("nis-network");
   if (part === null) return leaveOut("nis-plot");
   const network = data.networks.indexOf(data.parts[part].network);
-  const shaded = shading(windowsOf(channelsWhere((channel) => data.networkOf[channel] === network)));
+  const shaded = shading(
+    windowsOf(channelsWhere((channel) => data.networkOf[channel] === network)),
+  );
   const [low, high] = data.accuracy.nisLimits[part];
   const end = onAxis(data.time.end);
   const limits = {

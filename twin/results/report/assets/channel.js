@@ -20,7 +20,10 @@ function setUpChannels() {
 function firstChannel() {
   const sensed = data.measured.size ? [...data.measured] : [...data.channels.keys()];
   const passing = (channel) => windowsOf([channel]).filter((span) => !span.throughout).length;
-  return largest(sensed, (channel) => 1000 * Math.min(passing(channel), 3) - data.quantityOf[channel]);
+  return largest(
+    sensed,
+    (channel) => 1000 * Math.min(passing(channel), 3) - data.quantityOf[channel],
+  );
 }
 
 function estimatorBox(number) {
@@ -37,7 +40,8 @@ function estimatorBox(number) {
 
 function listChannels() {
   const words = element("channel-filter").value.toLowerCase().split(/\s+/);
-  const fits = (channel) => words.every((word) => data.channels[channel].toLowerCase().includes(word));
+  const fits = (channel) =>
+    words.every((word) => data.channels[channel].toLowerCase().includes(word));
   const listed = channelsWhere(fits);
   const groups = quantitiesOf(listed).map((quantity) => {
     const group = document.createElement("optgroup");
@@ -48,7 +52,9 @@ function listChannels() {
     }
     return group;
   });
-  element("channel").replaceChildren(...(groups.length ? groups : [new Option("No channel matches", "")]));
+  element("channel").replaceChildren(
+    ...(groups.length ? groups : [new Option("No channel matches", "")]),
+  );
   element("channel").disabled = !groups.length;
   return listed;
 }
@@ -81,9 +87,24 @@ function showChannel(channel) {
   const traces = [
     ...estimates.map(band),
     markers("measured", false, { color: GREY, size: 4 }),
-    markers("measured, faulty", true, { color: INK, size: 6, symbol: "x-thin", line: { width: 1.2, color: INK } }),
-    ...estimates.map(({ number, points }) => ({ ...estimatorLine(number), ...xy(points), legendgroup: `${number}` })),
-    { name: "truth", ...xy(truth.points), mode: "lines", line: { color: "#000", width: 1.4 }, legendrank: 1 },
+    markers("measured, faulty", true, {
+      color: INK,
+      size: 6,
+      symbol: "x-thin",
+      line: { width: 1.2, color: INK },
+    }),
+    ...estimates.map(({ number, points }) => ({
+      ...estimatorLine(number),
+      ...xy(points),
+      legendgroup: `${number}`,
+    })),
+    {
+      name: "truth",
+      ...xy(truth.points),
+      mode: "lines",
+      line: { color: "#000", width: 1.4 },
+      legendrank: 1,
+    },
   ].filter((trace) => trace.x.length);
   for (const trace of traces) if (trace.x.length === 1) trace.mode = "markers";
   const { name, unit } = data.quantities[data.quantityOf[channel]];

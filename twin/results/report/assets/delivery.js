@@ -9,14 +9,20 @@ function setUpDelivery() {
   const { channels, flagged, faulty } = data.delivery;
   const networks = [...new Set(channels.map((channel) => data.networkOf[channel]))];
   const several = networks.length > 1 ? [[-1, "all networks"]] : [];
-  offer("sample-network", [...several, ...networks.map((n) => [n, data.networks[n]])], drawDelivery);
+  offer(
+    "sample-network",
+    [...several, ...networks.map((n) => [n, data.networks[n]])],
+    drawDelivery,
+  );
   const marks = data.ranking
     .filter((estimator) => flagged[estimator])
     .map((estimator) => [estimator, `flagged by ${data.estimators[estimator].name}`]);
   if (faulty.some(Boolean)) marks.push([FAULTY, "made faulty"]);
   offer("sample-marks", marks, drawDelivery);
   return drawDelivery().then((plot) =>
-    plot.on("plotly_click", ({ points: [point] }) => goToChannel(point.data.meta.channels[point.y])),
+    plot.on("plotly_click", ({ points: [point] }) =>
+      goToChannel(point.data.meta.channels[point.y]),
+    ),
   );
 }
 
@@ -24,14 +30,21 @@ function drawDelivery() {
   const { channels, times, fates, faulty, flagged, binSeconds } = data.delivery;
   const [network, marker] = [chosen("sample-network"), chosen("sample-marks")];
   const marks = marker === FAULTY ? faulty : flagged[marker];
-  const rows = [...channels.keys()].filter((row) => network < 0 || data.networkOf[channels[row]] === network);
+  const rows = [...channels.keys()].filter(
+    (row) => network < 0 || data.networkOf[channels[row]] === network,
+  );
   const z = rows.map((row) =>
     times.map((_, column) => {
       const at = row * times.length + column;
       return fates[at] !== LOST && marks && bitAt(marks, at) ? MARKED : fates[at] || null;
     }),
   );
-  const labels = ["on time", "late", "lost", plain(element("sample-marks").selectedOptions[0]?.text ?? "")];
+  const labels = [
+    "on time",
+    "late",
+    "lost",
+    plain(element("sample-marks").selectedOptions[0]?.text ?? ""),
+  ];
   const names = rows.map((row) => plain(data.channels[channels[row]]));
   const every = Math.ceil(rows.length / MOST_ROW_LABELS);
   const tickvals = [...rows.keys()].filter((row) => row % every === 0);
@@ -41,9 +54,14 @@ function drawDelivery() {
     z,
     zmin: ON_TIME - 0.5,
     zmax: MARKED + 0.5,
-    colorscale: FATE_COLOURS.flatMap((colour, n) => [[n / 4, colour], [(n + 1) / 4, colour]]),
+    colorscale: FATE_COLOURS.flatMap((colour, n) => [
+      [n / 4, colour],
+      [(n + 1) / 4, colour],
+    ]),
     showscale: false,
-    text: z.map((cells, row) => cells.map((fate) => fate && `${names[row]}<br>${labels[fate - 1]}`)),
+    text: z.map((cells, row) =>
+      cells.map((fate) => fate && `${names[row]}<br>${labels[fate - 1]}`),
+    ),
     hoverinfo: "x+text",
     hoverongaps: false,
     meta: { channels: rows.map((row) => channels[row]) },

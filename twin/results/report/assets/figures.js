@@ -4,7 +4,16 @@ const INK = "#1c2530";
 const GREY = "#7d8792";
 const SHADES = { fault: "#e69f00", outage: "#5a6572", event: "#56b4e9" };
 const DASHES = ["solid", "dash", "dot", "dashdot"];
-const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "cross", "x", "star", "triangle-down"];
+const SYMBOLS = [
+  "circle",
+  "square",
+  "diamond",
+  "triangle-up",
+  "cross",
+  "x",
+  "star",
+  "triangle-down",
+];
 const MOST_LABELS = 6;
 
 const element = (id) => document.getElementById(id);
@@ -91,7 +100,8 @@ function unshadedNote(windows) {
 
 function thinningNote(binSeconds, kept = "its lowest and its highest value") {
   if (!binSeconds) return "";
-  const [unit, size] = binSeconds >= 7200 ? ["h", 3600] : binSeconds >= 120 ? ["min", 60] : ["s", 1];
+  const [unit, size] =
+    binSeconds >= 7200 ? ["h", 3600] : binSeconds >= 120 ? ["min", 60] : ["s", 1];
   return `Thinned: each ${rounded(binSeconds / size)} ${unit} shows ${kept}.`;
 }
 
@@ -106,11 +116,16 @@ function draw(id, traces, layout, ...caption) {
     showlegend: true,
   };
   element(id).style.height = `${layout.height ?? shared.height}px`;
-  return Plotly.react(id, traces, { ...shared, ...layout }, {
-    responsive: true,
-    displaylogo: false,
-    modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]],
-  });
+  return Plotly.react(
+    id,
+    traces,
+    { ...shared, ...layout },
+    {
+      responsive: true,
+      displaylogo: false,
+      modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]],
+    },
+  );
 }
 
 // Options are [number, text]. A choice of one is no choice, and none hides the control.

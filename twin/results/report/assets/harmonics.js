@@ -6,7 +6,9 @@ function setUpHarmonics() {
   if (spectra.length) {
     const options = spectra.map((each, n) => [n, `${each.kind}, ${each.place}`]);
     const distortion = ([n]) =>
-      spectra[n].kind === "Voltage" ? Math.hypot(...spectra[n].magnitudes[data.hasTruth ? 0 : 1] ?? []) : 0;
+      spectra[n].kind === "Voltage"
+        ? Math.hypot(...(spectra[n].magnitudes[data.hasTruth ? 0 : 1] ?? []))
+        : 0;
     offer("spectrum", options, drawSpectrum).value = largest(options, distortion)[0];
     drawn.push(drawSpectrum());
   }
@@ -24,10 +26,23 @@ function againstTruth(x, rows, size) {
     x,
     y: rows[estimator + 1],
     mode: "markers",
-    marker: { color: data.estimators[estimator].colour, symbol: SYMBOLS[rank % SYMBOLS.length], size },
+    marker: {
+      color: data.estimators[estimator].colour,
+      symbol: SYMBOLS[rank % SYMBOLS.length],
+      size,
+    },
     offsetgroup: `${estimator}`,
+    zorder: data.ranking.length - rank,
   }));
-  const truth = { name: "truth", type: "bar", x, y: rows[0], width: 0.8, offset: -0.4, marker: { color: "#ccd3db" } };
+  const truth = {
+    name: "truth",
+    type: "bar",
+    x,
+    y: rows[0],
+    width: 0.8,
+    offset: -0.4,
+    marker: { color: "#ccd3db" },
+  };
   return [truth, ...estimates].filter((trace) => trace.y.some((value) => value !== null));
 }
 
@@ -51,7 +66,10 @@ function drawDistortion() {
   return draw(
     "thd-plot",
     againstTruth(buses.map(plain), values, buses.length > 50 ? 5 : 7),
-    { xaxis: axis("Bus", { type: "category" }), yaxis: axis("Voltage THD (%)", { rangemode: "tozero" }) },
+    {
+      xaxis: axis("Bus", { type: "category" }),
+      yaxis: axis("Voltage THD (%)", { rangemode: "tozero" }),
+    },
     "Root mean squares over the run. Click a bus to plot its THD over time.",
   );
 }

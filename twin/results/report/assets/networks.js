@@ -1,18 +1,37 @@
 // Each network with its sensors and couplings, coloured by one estimator's error.
 
 const MOST_NAMED_NODES = 70;
+const LABEL_SIDES = [
+  ["top center", 0, 1],
+  ["bottom center", 0, -1],
+  ["middle right", 1, 0],
+  ["middle left", -1, 0],
+  ["top right", 1, 1],
+  ["top left", -1, 1],
+  ["bottom right", 1, -1],
+  ["bottom left", -1, -1],
+];
 const MOST_DECADES = 3;
 // Lightness falls steadily, so the order survives colour blindness and grey print.
-const ERROR_COLOURS = ["#fff3b8", "#fec44f", "#ec7014", "#a8330a", "#4d1606"].map((c, n) => [n / 4, c]);
+const ERROR_COLOURS = ["#fff3b8", "#fec44f", "#ec7014", "#a8330a", "#4d1606"].map((c, n) => [
+  n / 4,
+  c,
+]);
 
 function setUpNetworks() {
   const drawAll = () => Promise.all(data.diagrams.map(drawNetwork));
   if (element("network-estimator")) {
-    offer("network-estimator", data.ranking.map((n) => [n, data.estimators[n].name]), drawAll);
+    offer(
+      "network-estimator",
+      data.ranking.map((n) => [n, data.estimators[n].name]),
+      drawAll,
+    );
   }
   data.diagrams.forEach((diagram, n) => {
     const scored = diagram.places.flatMap((place) => place.channels).filter(isScored);
-    offer(`network-${n}-quantity`, quantityOptions(quantitiesOf(scored)), () => drawNetwork(diagram, n));
+    offer(`network-${n}-quantity`, quantityOptions(quantitiesOf(scored)), () =>
+      drawNetwork(diagram, n),
+    );
   });
   return drawAll().then((plots) => {
     for (const plot of plots) {
@@ -66,11 +85,38 @@ function edgeTraces(edges) {
       x: own.flatMap((edge) => [edge[0], edge[2], null]),
       y: own.flatMap((edge) => [edge[1], edge[3], null]),
       mode: "lines",
-      line: usual ? { color: "#a9b2bc", width: 1.3 } : { color: INK, width: 2.5, dash: DASHES[special++ % 4] },
+      line: usual
+        ? { color: "#a9b2bc", width: 1.3 }
+        : { color: INK, width: 2.5, dash: DASHES[special++ % 4] },
       showlegend: !usual,
       hoverinfo: "skip",
     };
   });
+}
+
+// Gives each label the side of its node that has most room, the long labels of couplings first.
+function placeLabels(places) {
+  const taken = places.map(({ x, y }) => [x, y]);
+  for (const place of [...places].sort((a, b) => b.couplings.length - a.couplings.length)) {
+    if (!place.node) continue;
+    const letters = place.couplings.length ? 12 : 2;
+    const sides = LABEL_SIDES.map(([side, dx, dy]) => {
+      const spots = [-1, 0, 1].map((n) => [
+        place.x + 0.03 * dx + 0.006 * letters * (dx + n),
+        place.y + 0.05 * dy,
+      ]);
+      const gaps = spots.flatMap(([x, y]) => taken.map(([u, v]) => Math.hypot(x - u, y - v)));
+      const outside = spots.some(([x]) => Math.abs(x - 0.5) > 0.62);
+      return {
+        side,
+        spots,
+        crowding: outside ? Infinity : gaps.reduce((sum, gap) => sum + (gap + 0.01) ** -4, 0),
+      };
+    });
+    const { side, spots } = largest(sides, (each) => -each.crowding);
+    place.side = side;
+    taken.push(...spots);
+  }
 }
 
 function drawNetwork(diagram, number) {
@@ -86,13 +132,15 @@ function drawNetwork(diagram, number) {
     }))
     .filter((place) => place.node || place.sensed.length || place.error !== null);
   const few = places.filter((place) => place.node).length <= MOST_NAMED_NODES;
+  if (few) placeLabels(places);
+  const sides = (own) => own.map((place) => place.side ?? "top center");
   const size = few ? 12 : 8;
   const outline = { color: INK, width: 0.8 };
   const markers = (own, colours) => ({
     ...xy(own),
     mode: few ? "markers+text" : "markers",
     text: own.map((place) => (place.node && !place.couplings.length ? plain(place.name) : "")),
-    textposition: "top right",
+    textposition: sides(own),
     textfont: { size: 10, color: "#4a5561" },
     hovertext: own.map((place) => describePlace(place, quantity)),
     hoverinfo: "text",
@@ -112,7 +160,10 @@ function drawNetwork(diagram, number) {
   const colours = scored.map((place) => Math.log10(place.error || 1e-30));
   const traces = [
     ...edgeTraces(diagram.edges),
-    markers(places.filter((place) => place.error === null), { color: "#fff" }),
+    markers(
+      places.filter((place) => place.error === null),
+      { color: "#fff" },
+    ),
     scored.length && markers(scored, { color: colours, ...errorScale(diagram, quantity) }),
     legendKey("sensor", { symbol: "square", color: "#fff", line: outline }),
     legendKey("no sensor", { symbol: "circle", color: "#fff", line: outline }),
@@ -121,7 +172,7 @@ function drawNetwork(diagram, number) {
       ...xy(coupled),
       mode: "markers+text",
       text: coupled.map((place) => plain(`${place.name} ↔ ${place.couplings.join(", ")}`)),
-      textposition: "top center",
+      textposition: sides(coupled),
       textfont: { size: 10.5, color: "#0062a0" },
       marker: { symbol: "circle-open", size: size * 1.9, color: "#0072b2", line: { width: 1.6 } },
       hoverinfo: "skip",
@@ -129,23 +180,29 @@ function drawNetwork(diagram, number) {
     },
   ].filter(Boolean);
   const hidden = { visible: false };
-  const margin = { l: 30, r: 30, t: 34, b: 6 };
+  const margin = { l: 30, r: 30, t: 40, b: 14 };
   return draw(
     `network-${number}`,
     traces,
-    { height: 400, margin, xaxis: { ...hidden }, yaxis: { ...hidden }, hovermode: "closest" },
+    { height: 430, margin, xaxis: { ...hidden }, yaxis: { ...hidden }, hovermode: "closest" },
     data.channels.length && "Click a node to plot it.",
   );
 }
 
 function describePlace(place, quantity) {
-  const endings = place.sensed.map((channel) => data.channels[channel].split("/").pop().split("@")[0]);
+  const endings = place.sensed.map(
+    (channel) => data.channels[channel].split("/").pop().split("@")[0],
+  );
   return [
     place.name,
-    place.error !== null && `${errorName()} ${rounded(place.error)} ${data.quantities[quantity].unit}`,
+    place.error !== null &&
+      `${errorName()} ${rounded(place.error)} ${data.quantities[quantity].unit}`,
     endings.length && `measures ${[...new Set(endings)].join(", ")}`,
     place.couplings.length && `coupled to ${place.couplings.join(", ")}`,
-  ].filter(Boolean).map(plain).join("<br>");
+  ]
+    .filter(Boolean)
+    .map(plain)
+    .join("<br>");
 }
 
 function channelAt(place, estimator, quantity) {
