@@ -1,7 +1,15 @@
 """Thin mosaik adapters, installed as ``twin.simulators``."""
 
 from .estimator import EstimatorSimulator
-from .networks import GasSimulator, PowerSimulator
+from .links import LinkSimulator
+from .networks import GasSimulator, HeatSimulator, PowerSimulator
 from .sensors import SensorSimulator
 
-__all__ = ["EstimatorSimulator", "GasSimulator", "PowerSimulator", "SensorSimulator"]
+__all__ = [
+    "EstimatorSimulator",
+    "GasSimulator",
+    "HeatSimulator",
+    "LinkSimulator",
+    "PowerSimulator",
+    "SensorSimulator",
+]

@@ -43,8 +43,8 @@ class Adapter(mosaik_api_v3.Simulator):
             raise InputError(f'{sid}: start it with scenario="a built-in name or a file"')
         self.sid, self.study = sid, as_study(params.pop("scenario"))
         self.end = ticks(self.study.scenario.duration)
-        self._unit = ticks(time_resolution)
-        if not self._unit or abs(self._unit * TICK_S - time_resolution) > 1e-12:
+        self.unit = ticks(time_resolution)
+        if not self.unit or abs(self.unit * TICK_S - time_resolution) > 1e-12:
             raise InputError(
                 f"{sid}: the world's time_resolution must be a whole number of milliseconds"
             )
@@ -69,7 +69,7 @@ class Adapter(mosaik_api_v3.Simulator):
         return [{"eid": model, "type": model}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int | None:
-        tick = time * self._unit
+        tick = time * self.unit
         if tick >= self.end:
             raise RunError(
                 f"{self.sid}: the world runs past the scenario's duration, "
@@ -80,12 +80,12 @@ class Adapter(mosaik_api_v3.Simulator):
         following = self.advance(tick, inputs.get(self.model, {}))
         if following is None:
             return None
-        if following % self._unit and following < self.end:
+        if following % self.unit and following < self.end:
             raise RunError(
                 f"{self.sid}: cannot step at {format_duration(seconds(following))}; give the world "
                 "a finer time_resolution, such as 0.001"
             )
-        return -(-following // self._unit)
+        return -(-following // self.unit)
 
     def get_data(self, outputs: Any) -> Any:
         return {

@@ -1,16 +1,12 @@
 """One estimator, as an agent that consumes samples and reports its tracking error."""
 
-from collections import Counter
 from typing import Any
 
-import numpy as np
-
 from twin.channels import Frame
-from twin.clock import format_duration, next_multiple, seconds
+from twin.clock import format_duration, next_multiple, seconds, ticks
 from twin.errors import InputError, suggest
-from twin.estimation.agent import Agent, Published
-from twin.estimation.recipes import RECIPES
-from twin.results.tracking import TrackingError, overall
+from twin.estimation.agent import Agent
+from twin.results.publisher import Publisher
 from twin.scenario.history import prepare
 
 from .base import Adapter, Inputs, merged, received
@@ -25,80 +21,66 @@ class EstimatorSimulator(Adapter):
 
     def prepare(self, estimator: str = "", **params: Any) -> None:
         study = self.study
-        if estimator not in study.options:
+        if estimator not in study.estimators:
             raise InputError(
                 f'{self.sid}: "{estimator}" is not among the scenario\'s '
-                f"estimators{suggest(estimator, study.options)}"
+                f"estimators{suggest(estimator, study.estimators)}"
             )
         setup, self.warnings = prepare(study)
-        self.name = estimator
-        periods_s = {network: study.periods_s(network) for network in setup.networks}
-        self.agent = Agent(
-            RECIPES[estimator].build(setup, study.options[estimator]), setup, periods_s
-        )
-        self.channels = {network: view.model.channels for network, view in setup.networks.items()}
-        self.errors = {
-            network: TrackingError(channels) for network, channels in self.channels.items()
-        }
-        self.periods = {period for periods in self.agent.periods.values() for period in periods}
+        self.name, self.wait = estimator, ticks(study.scenario.estimation.wait)
+        periods_s = {network: study.periods_s(network) for network in study.sites}
+        self.periods = {ticks(period) for periods in periods_s.values() for period in periods}
         self.outputs = {"estimate": {}, "std": {}, "tracking_error": None, "rmse": {}}
-        self.events: Counter[str] = Counter()
-        self.failed = False
+        self.references: dict[int, Frame] = {}  # of the times whose estimate is not yet published
+        self.failure: str | None = None
+        self.agent: Agent | None = None
+        try:
+            built = study.estimators[estimator].build(setup)
+            self.agent = Agent(built, setup, periods_s, seconds(self.wait), study.lag_s)
+        except Exception as error:  # one estimator's failure must not cost the others their run
+            self.failure = f"while being built: {type(error).__name__}: {error}"
+        power: Any = study.sites.get("power")
+        self.publisher = Publisher(setup, power and power.distortion())
 
-    def advance(self, tick: int, inputs: Inputs) -> int | None:
-        if self.failed:
-            return next_multiple(tick, self.periods)
-        for samples in received(inputs, "samples"):
-            self.agent.receive(samples)
-        if self.agent.due(tick):
+    def advance(self, tick: int, inputs: Inputs) -> int:
+        if self.agent:
             try:
-                self._publish(
-                    tick, self.agent.estimate(tick), merged(received(inputs, "reference"))
+                self._feed(self.agent, tick, inputs)
+            except Exception as error:
+                self.failure = (
+                    f"at t = {format_duration(seconds(tick))}: {type(error).__name__}: {error}"
                 )
-            except Exception as error:  # one estimator's failure must not cost the others their run
-                self.failed = True
-                cause = f"at t = {format_duration(seconds(tick))}: {type(error).__name__}: {error}"
-                self.outputs |= {
-                    "tracking_error": None,
-                    "rmse": {},
-                    "log": {"estimator": self.name, "failed": cause},
-                }
-        return next_multiple(tick, self.periods)
-
-    def _publish(self, tick: int, published: dict[str, Published], reference: Frame) -> None:
-        """The reference is read here only, after the estimator has stepped."""
-        blocks, value, std = [], dict(self.outputs["estimate"]), dict(self.outputs["std"])
-        for network, (estimate, readings) in published.items():
-            channels = self.channels[network]
-            if not np.isfinite(estimate.value).all():
-                raise FloatingPointError(f"its estimate of {network} is not finite")
-            self.errors[network].update(estimate.value, reference)
-            self.events.update(f"{network}: {event}" for event in estimate.events)
-            block = {
-                key: each.tolist() if isinstance(each, np.ndarray) else each
-                for key, each in estimate._asdict().items()
+        if self.failure:
+            self.outputs |= {
+                "tracking_error": None,
+                "rmse": {},
+                "log": {"estimator": self.name, "failed": self.failure},
             }
-            blocks.append(
-                block
-                | {
-                    "network": network,
-                    "channel": channels,
-                    "rows": readings.rows.tolist(),
-                    "reading": readings.value.tolist(),
-                }
-            )
-            value.update(zip(channels, block["value"], strict=True))
-            std.update(zip(channels, block["std"] or (), strict=False))
-        error = overall(list(self.errors.values()))
-        rmse = {name: each for part in self.errors.values() for name, each in part.rmse.items()}
-        self.outputs |= {"estimate": value, "std": std, "tracking_error": error, "rmse": rmse}
-        self.outputs["log"] = {
-            "estimator": self.name,
-            "time": seconds(tick),
-            "estimates": blocks,
-            "tracking_error": error,
-            "busy_s": self.agent.busy_s,
-            "samples": dict(self.agent.counts),
-            "events": dict(self.events),
-            "warnings": self.warnings if tick == 0 else [],
-        }
+            self.agent = self.failure = None
+        return min(
+            [
+                next_multiple(tick, self.periods),
+                *(due + self.wait for due in self.references if self.agent),
+            ]
+        )
+
+    def _feed(self, agent: Agent, tick: int, inputs: Inputs) -> None:
+        for samples in received(inputs, "samples"):
+            agent.receive(samples, seconds(tick))
+        if agent.due(tick):
+            self.references[tick] = merged(received(inputs, "reference"))
+        if (due := tick - self.wait) in self.references:
+            published = agent.estimate(due)
+            # The reference is read here only, after the estimator has stepped.
+            blocks = self.publisher.publish(seconds(due), published, self.references.pop(due))
+            self.outputs |= self.publisher.latest
+            self.outputs["log"] = {
+                "estimator": self.name,
+                "time": seconds(due),
+                "estimates": blocks,
+                "tracking_error": self.outputs["tracking_error"],
+                "busy_s": agent.busy_s,
+                "samples": dict(agent.counts),
+                "events": dict(self.publisher.events),
+                "warnings": [] if due else self.warnings,
+            }

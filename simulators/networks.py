@@ -3,14 +3,14 @@
 from typing import Any, ClassVar
 
 from twin.clock import next_multiple, seconds, ticks
-from twin.errors import InputError
+from twin.errors import InputError, RunError, suggest
 
 from .base import Adapter, Inputs, merged, received
 
 
 class NetworkSimulator(Adapter):
     network: ClassVar[str]
-    held_inputs = ("coupled",)
+    held_inputs = ("coupled", "load")
     held_outputs = ("frame",)
     event_outputs = ("log",)
 
@@ -23,6 +23,11 @@ class NetworkSimulator(Adapter):
 
     def advance(self, tick: int, inputs: Inputs) -> int:
         plant, warned = self.plant, len(self.plant.warnings)
+        plant.overrides = merged(received(inputs, "load"))
+        for name in plant.overrides.keys() - plant.settable.keys():
+            raise RunError(
+                f'{self.sid}: load: "{name}" cannot be set{suggest(name, plant.settable)}'
+            )
         values = plant.step(seconds(tick), merged(received(inputs, "coupled"))).tolist()
         self.outputs["frame"] = dict(zip(plant.channels, values, strict=True))
         self.outputs["log"] = {
@@ -38,3 +43,7 @@ class PowerSimulator(NetworkSimulator):
 
 class GasSimulator(NetworkSimulator):
     model, network = "GasNetwork", "gas"
+
+
+class HeatSimulator(NetworkSimulator):
+    model, network = "HeatNetwork", "heat"

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from twin.clock import seconds
+from twin.channels import matching
+from twin.clock import seconds, ticks
 from twin.errors import RunError
 
 from .base import Adapter, Inputs, merged, received
@@ -12,7 +13,7 @@ from .base import Adapter, Inputs, merged, received
 
 class SensorSimulator(Adapter):
     model = "Sensors"
-    held_inputs = ("frame",)
+    held_inputs = ("frame", "period")
     event_outputs = ("samples", "log")
 
     def prepare(self, **params: Any) -> None:
@@ -23,6 +24,14 @@ class SensorSimulator(Adapter):
         if not len(self.channels):
             return None
         time_s = seconds(tick)
+        for pattern, period_s in merged(received(inputs, "period")).items():
+            rows = matching([pattern], self.sensors.channels)
+            if not len(rows) or ticks(period_s) < 1:
+                raise RunError(
+                    f'{self.sid}: period: cannot sample "{pattern}" every {period_s} s; it must '
+                    "match a measured channel"
+                )
+            self.sensors.periods[rows] = ticks(period_s)
         try:
             scan = self.sensors.scan(time_s, merged(received(inputs, "frame")))
         except KeyError as error:
@@ -40,6 +49,9 @@ class SensorSimulator(Adapter):
         due = np.flatnonzero(scan.due)
         self.outputs["samples"] = columns(np.flatnonzero(scan.due & ~scan.lost))
         arrival = [None if lost else time_s for lost in scan.lost[due].tolist()]
+        lost_by = [None if each is not None else "sensor" for each in arrival]
         fault = [scan.faults.get(row) for row in due.tolist()]
-        self.outputs["log"] = {"measurements": columns(due) | {"arrival": arrival, "fault": fault}}
+        self.outputs["log"] = {
+            "measurements": columns(due) | {"arrival": arrival, "fault": fault, "lost_by": lost_by}
+        }
         return self.sensors.next_tick(tick)

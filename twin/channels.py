@@ -26,6 +26,12 @@ _QUANTITIES = {
     ("power", "i_re i_im"): Quantity("current", "pu"),
     ("power", "p"): Quantity("active power", "MW"),
     ("power", "q"): Quantity("reactive power", "Mvar"),
+    ("power", "v_re@ v_im@"): Quantity("harmonic voltage", "pu"),
+    ("power", "v_mag@"): Quantity("harmonic magnitude", "pu"),
+    ("power", "v_angle@"): Quantity("harmonic angle", "°"),
+    ("power", "i_re@ i_im@"): Quantity("harmonic current", "pu"),
+    ("power", "thd"): Quantity("THD", "%"),
+    ("power", "emission"): Quantity("emission", "pu"),
     ("gas", "pressure"): Quantity("pressure", "bar"),
     ("gas", "load"): Quantity("gas load", "kg/s"),
     ("gas", "supply flow flow_in flow_out"): Quantity("gas flow", "kg/s"),
@@ -41,12 +47,27 @@ _BY_ENDING = {
 QUANTITIES = tuple(_QUANTITIES.values())
 
 
-def network_of(channel: str) -> str:
-    return channel.partition("/")[0]
+def network_of(name: str) -> str:
+    """Of a channel or a part."""
+    return name.partition("/")[0].partition("@")[0]
+
+
+def order_of(name: str) -> int:
+    """The harmonic order of a channel or a part. The fundamental's is one."""
+    return int(name.rpartition("/")[2].partition("@h")[2] or 1)
+
+
+def part_name(network: str, order: int) -> str:
+    """A part has a filter of its own: it is a network, or one harmonic order of it."""
+    return network if order == 1 else f"{network}@h{order}"
+
+
+def part_of(channel: str) -> str:
+    return part_name(network_of(channel), order_of(channel))
 
 
 def quantity_of(channel: str) -> Quantity:
-    ending = channel.rpartition("/")[2]
+    ending = "".join(channel.rpartition("/")[2].partition("@")[:2])
     return _BY_ENDING.get((network_of(channel), ending), Quantity(ending, ""))
 
 
@@ -57,6 +78,7 @@ def by_quantity(channels: Sequence[str]) -> dict[Quantity, Ints]:
     return {each: np.array(rows, dtype=np.intp) for each, rows in groups.items() if rows}
 
 
+@cache
 def is_angle(channel: str) -> bool:
     return quantity_of(channel).unit == "°"
 

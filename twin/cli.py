@@ -72,11 +72,7 @@ def check(scenario: Scenario, setting: Settings = None) -> None:
     study = Study(scenario, _overrides(setting))
     out.print(f"{study.name} is sound.")
     for name, site in study.sites.items():
-        wiring = study.wiring(name)
-        out.print(
-            f"{name}: {site.title}, {len(site.channels(wiring))} channels, {len(wiring.measured)} "
-            "measured"
-        )
+        out.print(f"{name}: {site.title}, {len(study.wiring(name).measured)} channels measured")
     for note in study.notes:
         out.print(f"note: {note}", soft_wrap=True)
 

@@ -85,7 +85,9 @@ def test_the_simulator_and_the_measurement_model_match_runpp(name):
     channels = voltage_channels(grid) + [
         f"power/branch/{end}/{part}" for end in ends for part in "pq"
     ]
-    plant = PowerPlant(Timeline((grid,)), channels, Demand((Timeline((factors,)),), len(factors)))
+    plant = PowerPlant(
+        Timeline((grid,)), {1: channels}, Demand((Timeline((factors,)),), len(factors))
+    )
     ours = dict(zip(channels, plant.step(0.0, {}), strict=True))
 
     peer = copy.deepcopy(net)

@@ -116,9 +116,9 @@ def test_a_matched_truth_has_the_estimators_step_and_says_so(small, run):
 
 def test_a_network_that_gives_out_names_the_node_and_time_and_keeps_what_ran(small, tmp_path):
     stamps = pd.date_range("2024-01-01", periods=13, freq="h")
-    pd.DataFrame({"t": stamps, "x": [1, 1] + [9] * 11}).to_csv(tmp_path / "x.csv", index=False)
+    pd.DataFrame({"t": stamps, "x": [1, 1] + [30] * 11}).to_csv(tmp_path / "x.csv", index=False)
     keys = small(estimators=[], history="0s", duration="12h")
-    keys["gas"] |= {"load_scale": 9, "profile": {"file": str(tmp_path / "x.csv")}}
+    keys["gas"] |= {"load_scale": 30, "profile": {"file": str(tmp_path / "x.csv")}}
     with pytest.raises(twin.RunError, match=r"gas at t = \dh\d+min: .* node [abc]"):
         twin.run(keys, out=tmp_path / "out")
     results = twin.load(tmp_path / "out")

@@ -69,7 +69,7 @@ channels = "power/*"
         (BASE + "format = 2", "format: must be 1"),
         (BASE + "[sensor]\nkind = 'pmu'", "write [[sensor]], with double brackets"),
         (BASE + "[gas]\nfriction = nan", "gas.friction: must be a finite number"),
-        (BASE + "[power]\nprofile = 'weekly'", "power.profile: must be 'daily' or 'constant'"),
+        (BASE + "[power]\nprofile = 'weekly'", "power.profile: must be 'daily', 'constant'"),
         (BASE + "history = '2h'\nestimators = ['sckf-lstm']", "set history to 20h50min or more"),
         (BASE + "[power]\nstep = '1ms'", "above the limit of"),
         (

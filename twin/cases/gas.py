@@ -12,7 +12,11 @@ from pathlib import Path
 from twin.networks.gas.network import GasNetwork
 from twin.readers.gas_tables import read_gas_tables
 
-GAS_CASES = {"gaslib40": "GasLib-40: 40 nodes, 1112 km of pipe, 6 compressors, 474 kg/s"}
+GAS_CASES = {
+    "gaslib40": "GasLib-40: 40 nodes, 1112 km of pipe, 6 compressors, 474 kg/s",
+    "gas5": "A 30 bar regional line of our own design: one source, 4 sinks, 8 kg/s",
+    "gas7": "A meshed 4 bar town network of our own design: one source, 5 sinks, 0.3 kg/s",
+}
 SOUND_SPEED = 340.0
 
 

@@ -1,14 +1,18 @@
-"""Built-in grids: pandapower's copies of the IEEE cases, numbered from 1 as in the literature."""
+"""Built-in grids, with the buses numbered as in the literature."""
 
 from functools import cache
 from typing import Any
 
+from twin.cases.ieee34 import ieee34_balanced
 from twin.networks.power.convert import grid_from_pandapower
 from twin.networks.power.grid import Grid
 
 POWER_CASES = {
     "ieee39": "The New England transmission system: 39 buses, 10 generators, 6254 MW",
     "ieee33": "A radial 12.66 kV distribution feeder: 33 buses, 3.7 MW",
+    "ieee34": "A balanced equivalent of the long, rural IEEE 34-node feeder",
+    "ieee34-3ph": "The IEEE 34-node feeder with its three phases, solved by OpenDSS",
+    "grid10": "A meshed 110 kV town grid: 7 loads of 105 MW, a turbine, a CHP and the supply",
 }
 
 
@@ -16,8 +20,13 @@ POWER_CASES = {
 def power_case(name: str) -> Grid:
     import pandapower.networks as published
 
-    builders = {"ieee39": published.case39, "ieee33": published.case33bw}
-    return grid_from_pandapower(_numbered_from_one(builders[name]()), name)
+    builders = {
+        "ieee39": lambda: _numbered_from_one(published.case39()),
+        "ieee33": lambda: _numbered_from_one(published.case33bw()),
+        "ieee34": ieee34_balanced,
+        "grid10": _grid10,
+    }
+    return grid_from_pandapower(builders[name](), name)
 
 
 def _numbered_from_one(net: Any) -> Any:
@@ -25,4 +34,23 @@ def _numbered_from_one(net: Any) -> Any:
 
     reindex_buses(net, {bus: bus + 1 for bus in net.bus.index})
     net.load.index = net.load.bus.to_numpy()  # these cases have at most one load at a bus
+    return net
+
+
+def _grid10() -> Any:
+    """The shape of the kernel-density paper's grid, whose parameters are not published."""
+    import pandapower as pp
+
+    net = pp.create_empty_network(sn_mva=100.0)
+    places = [(0, 0), (2, 2), (4, 2), (6, 1), (6, -1), (4, -2), (2, -2), (2, 4), (-2, 0), (8, -1)]
+    for bus, place in enumerate(places, 1):
+        pp.create_bus(net, 110.0, index=bus, geodata=place)
+    for bus, load_mw in enumerate([12, 18, 20, 14, 16, 10, 15], 1):
+        pp.create_load(net, bus, load_mw, 0.33 * load_mw, index=bus)
+    routes_km = {(9, 1): 15, (1, 2): 20, (2, 3): 14, (3, 4): 18, (4, 5): 12, (5, 6): 16}
+    routes_km |= {(6, 7): 13, (7, 1): 22, (3, 6): 25, (8, 2): 8, (10, 5): 6}
+    for (start, end), length_km in routes_km.items():
+        pp.create_line(net, start, end, length_km, "243-AL1/39-ST1A 110.0")
+    pp.create_gen(net, 8, 35.0, vm_pu=1.02)
+    pp.create_ext_grid(net, 9, vm_pu=1.03)
     return net

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from twin.channels import network_of
 from twin.clock import seconds, ticks
 from twin.estimation.protocol import Estimate, Estimator, Readings, Setup
 
@@ -20,7 +21,8 @@ class Published(NamedTuple):
 
 
 class Agent:
-    """Samples up to ``lag_s`` older than the last estimate are folded in at their own time.
+    """The estimate for a time is published ``wait_s`` later. Samples that miss it by no more than
+    ``lag_s`` are still folded in at their own time.
 
     For that the agent keeps a copy of the estimator from before each step, and runs it again from
     there. Estimates that are already published stay as they were.
@@ -31,11 +33,13 @@ class Agent:
         estimator: Estimator,
         setup: Setup,
         periods_s: Mapping[str, Collection[float]],
+        wait_s: float = 0.0,
         lag_s: float = 0.0,
     ) -> None:
-        self.estimator, self.lag = estimator, ticks(lag_s)
+        self.estimator, self.wait, self.lag = estimator, ticks(wait_s), ticks(lag_s)
         self.periods = {
-            name: {ticks(period) for period in periods_s[name]} for name in setup.networks
+            name: {ticks(period) for period in periods_s[network_of(name)]}
+            for name in setup.networks
         }
         self.place = {
             channel: (name, row)
@@ -55,15 +59,18 @@ class Agent:
             name for name, periods in self.periods.items() if any(tick % p == 0 for p in periods)
         ]
 
-    def receive(self, samples: Samples) -> None:
-        columns = (samples[name] for name in ("time", "channel", "value", "sigma"))
-        for time_s, channel, value, sigma in zip(*columns, strict=True):
-            tick = ticks(time_s)
+    def receive(self, samples: Samples, now_s: float) -> None:
+        """Samples have arrived by now, or when their column ``arrival`` says."""
+        columns = [samples[name] for name in ("time", "channel", "value", "sigma")]
+        arrivals_s = samples.get("arrival") or [now_s] * len(columns[0])
+        longest_s = seconds(self.wait + self.lag) + 1e-6
+        for time_s, channel, value, sigma, arrival_s in zip(*columns, arrivals_s, strict=True):
+            tick = round(time_s * 1000)
             if channel not in self.place:
                 self.counts["unknown channel"] += 1
             elif value is None or sigma is None or not (abs(value) < np.inf and 0 < sigma < np.inf):
                 self.counts["invalid"] += 1
-            elif tick <= self._done - self.lag or tick < 0:
+            elif tick <= max(self._done - self.lag, -1) or arrival_s - time_s > longest_s:
                 self.counts["late"] += 1
             else:
                 network, row = self.place[channel]

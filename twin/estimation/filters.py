@@ -12,7 +12,8 @@ from twin.estimation.belief import Belief, Correction, Projection, correct, tria
 class Function(Protocol):
     """A transition or a measurement."""
 
-    linear: bool
+    @property
+    def linear(self) -> bool: ...
 
     def __call__(self, points: Floats) -> Floats:
         """The outputs (outputs, k) at all points (states, k), in one call."""

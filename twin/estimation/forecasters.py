@@ -9,8 +9,8 @@ from twin.arrays import Floats
 
 
 class Forecaster(Protocol):
-    def start(self, drivers: Floats) -> Any:
-        """The memory after a first estimate, or after a break with the past."""
+    def start(self, drivers: Floats, before: Any) -> Any:
+        """The memory after a first estimate, or after a break with the memory ``before``."""
 
     def predict(self, memory: Any, time_s: float, steps: float) -> Floats:
         """The drivers at a time that lies ``steps`` usual sampling periods after the last."""
@@ -35,7 +35,7 @@ class Holt:
     beta: float
     damping: float = 0.9
 
-    def start(self, drivers: Floats) -> Trend:
+    def start(self, drivers: Floats, before: object) -> Trend:
         return Trend(drivers, np.zeros_like(drivers))
 
     def predict(self, memory: Trend, time_s: float, steps: float) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,6 +18,12 @@ class Window(NamedTuple):
 
     values: Floats  # (window, drivers)
     age: float  # steps between the last two
+
+
+def time_of_day(times_s: Floats, waves: int) -> Floats:
+    """(times, 2 · waves): the sines and cosines of the day's first harmonics."""
+    phases = np.outer(2 * np.pi * times_s / DAY_S, np.arange(1, waves + 1))
+    return np.hstack([np.sin(phases), np.cos(phases)])
 
 
 def slide(memory: Window, steps: float, drivers: Floats) -> Window:
@@ -43,14 +49,13 @@ class LoadFeatures:
         scaled = windows / self.mean
         peers = self.metered & self.own if (self.metered & self.own).any() else self.own
         common = scaled[..., peers].mean(axis=-1, keepdims=True)
-        phase = (2 * np.pi * times_s / DAY_S)[:, None, None]
         parts = [
             (scaled - common) / self.level,
             (common - 1) / self.level,
             (scaled - scaled[:, -1:]) / self.change,
             (common - common[:, -1:]) / self.change,
             self.metered,
-            *(wave(turns * phase) for turns in (1, 2) for wave in (np.sin, np.cos)),
+            *time_of_day(times_s, 2).T[:, :, None, None],
         ]
         features = np.stack([np.broadcast_to(part, scaled.shape) for part in parts], axis=-1)
         return np.clip(features.swapaxes(1, 2).reshape(-1, scaled.shape[1], FEATURES), -10, 10)
@@ -75,7 +80,7 @@ class LoadForecaster:
     network: Callable[[Floats], Floats]
     window: int
 
-    def start(self, drivers: Floats) -> Window:
+    def start(self, drivers: Floats, before: object) -> Window:
         return Window(np.tile(drivers, (self.window, 1)), 1.0)
 
     def predict(self, memory: Window, time_s: float, steps: float) -> Floats:
@@ -84,5 +89,5 @@ class LoadForecaster:
             memory.values[-1] + min(steps, 1.0) * change * self.features.mean * self.features.change
         )
 
-    def update(self, memory: Window, time_s: float, steps: float, drivers: Floats) -> Any:
+    def update(self, memory: Window, time_s: float, steps: float, drivers: Floats) -> Window:
         return slide(memory, steps, drivers)

@@ -32,6 +32,28 @@ class Lstm(nn.Module):
         return self.output(self.hidden(window))
 
 
+class CnnLstm(Lstm):
+    """The UTKF's network: 64 convolution filters of width two, then two LSTM layers of 16."""
+
+    def __init__(self, features: int) -> None:
+        super().__init__(64, [16, 16], 1, dropout=0.2)
+        self.convolution = nn.Conv1d(features, 64, kernel_size=2)
+
+    def hidden(self, window: Tensor) -> Tensor:
+        return super().hidden(self.convolution(window.transpose(1, 2)).relu().transpose(1, 2))
+
+
+def output_layer(network: Lstm) -> Floats:
+    """(outputs, units + 1): the weights, and then the bias."""
+    return (
+        torch.column_stack([network.output.weight, network.output.bias]).detach().double().numpy()
+    )
+
+
+def gaussian_loss(log_std: Tensor, error: Tensor) -> Tensor:
+    return (log_std + (error * torch.exp(-log_std)) ** 2 / 2).mean()
+
+
 def mlp(inputs: int, units: list[int], outputs: int) -> nn.Module:
     layers: list[nn.Module] = [nn.Flatten()]
     for a, b in zip([inputs, *units], units, strict=False):

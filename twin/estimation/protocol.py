@@ -1,16 +1,21 @@
 """What an estimator is given, and what it gives back."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
+from twin.channels import is_angle, wrapped
+from twin.clock import DAY_S
+from twin.estimation.belief import Belief, triangularize
 from twin.estimation.models.base import NetworkModel
 from twin.networks.couplings import Transfer
 from twin.timeline import Timeline
+
+UNKNOWN_SHARE = 0.3  # of its nominal size: how far off a driver may be, if nothing else is known
 
 
 class Readings(NamedTuple):
@@ -50,25 +55,77 @@ class History(NamedTuple):
 
 @dataclass(frozen=True)
 class NetworkView:
-    """All that an estimator may know of one network before the run."""
+    """All that an estimator may know before the run, of a network or one harmonic order of it."""
 
     models: Timeline[NetworkModel]  # it changes at announced events only
     measured: Ints  # rows of the model's channels
     step_s: float  # the shortest sampling period
     history: History
+    _by_drivers: dict[tuple[int, float], Floats] = field(default_factory=dict, init=False)
 
     @property
     def model(self) -> NetworkModel:
         return self.models.values[0]
 
     @cached_property
+    def angles(self) -> Bools:
+        return np.array([is_angle(channel) for channel in self.model.channels])
+
+    @cached_property
     def driver_rows(self) -> Ints:
         return self.model.rows(self.model.drivers)
+
+    @cached_property
+    def driver_size(self) -> Floats:
+        if self.model.static:
+            return self.model.scale
+        size = abs(self.model.nominal_drivers)
+        return np.maximum(size, 0.2 * size.mean() + 1e-9) if size.size else size
+
+    @cached_property
+    def unknown_drivers(self) -> Floats:
+        return UNKNOWN_SHARE * self.driver_size
 
     @cached_property
     def past_drivers(self) -> Floats:
         """(times, drivers) in the history, evenly ``step_s`` apart."""
         return self.history.reference[self.on_step(self.history)][:, self.driver_rows]
+
+    @cached_property
+    def typical_drivers(self) -> Belief:
+        """The drivers' mean and covariance in the history, which serve as pseudo-measurements.
+
+        For voltages they are so wide that they only settle what the sensors cannot see.
+        """
+        past = self.past_drivers
+        mean = past.mean(axis=0) if len(past) else self.model.nominal_drivers
+        if self.model.static or len(past) < 2:
+            return Belief(mean, np.diag(self.unknown_drivers))
+        # A short history shows too little of the range, and a constant load none.
+        unseen = max(0.03, 1 - len(past) * self.step_s / DAY_S) * self.unknown_drivers
+        return Belief(mean, triangularize((past - mean).T / np.sqrt(len(past)), diagonal=unseen))
+
+    @cached_property
+    def typical_state(self) -> Floats:
+        return self.model.steady(self.typical_drivers.mean)[0]
+
+    @cached_property
+    def pick(self) -> Floats:
+        """The matrix that gives the drivers from the state."""
+        return self.model.jacobian(self.typical_state, self.driver_rows)
+
+    def by_drivers(self, model: NetworkModel, step_s: float) -> Floats:
+        """How an error in the drivers enters the state in one step, at the typical state."""
+        key = (id(model), round(step_s, 3))
+        if key not in self._by_drivers:
+            self._by_drivers[key] = model.linearise(
+                self.typical_state, self.typical_drivers.mean, step_s
+            ).by_drivers
+        return self._by_drivers[key]
+
+    def difference(self, first: Floats, second: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """Of values (..., rows), with angles wrapped."""
+        return np.where(self.angles[rows], wrapped(first - second), first - second)
 
     def on_step(self, history: History) -> Bools:
         return np.rint(history.times_s * 1e3) % round(self.step_s * 1e3) == 0

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from twin.estimation.coupled import CoupledTrackers
-from twin.estimation.filters import CUBATURE, KALMAN
+from twin.estimation.filters import CUBATURE, EXTENDED, KALMAN, UNSCENTED, Filter
 from twin.estimation.protocol import Estimator, Setup
 from twin.estimation.static import LeastSquares
 from twin.estimation.tracker import Tracker
@@ -42,12 +43,39 @@ class LearningOptions(FilterOptions):
     updates: int = Field(1200, ge=20)
 
 
+class KernelOptions(FilterOptions):
+    method: Literal[1, 2, 3] = 3
+    days: int = Field(10, ge=1, le=1000)
+    samples: int = Field(10, ge=1, le=1000)
+
+
+class UnscentedOptions(FilterOptions):
+    prediction: Literal["holt", "identity"] = "holt"
+
+
+class UtkfOptions(Options):
+    noise: float | None = Field(None, gt=0)
+    window: int = Field(9, ge=2, le=200)
+    updates: int = Field(800, ge=40)
+    online: bool = True
+
+
+class LstmUkfOptions(UtkfOptions):
+    units: list[Annotated[int, Field(ge=1, le=2048)]] = Field([60, 120, 60], min_length=1)
+    window: int = Field(4, ge=2, le=200)
+    updates: int = Field(300, ge=40)
+
+
 def _each_network(
-    setup: Setup, options: FilterOptions, build: Callable[[Workshop], Tracker]
+    setup: Setup, options: Options, method: Filter, build: Callable[[Workshop], Tracker]
 ) -> Estimator:
     fixed = options.model_dump(include=set(UNTUNED), exclude_none=True)
-    trackers = {name: build(Workshop(setup, name, fixed, options.joint)) for name in setup.networks}
-    return CoupledTrackers(trackers, setup.transfers if options.joint else ())
+    joint = getattr(options, "joint", True)
+    trackers = {
+        name: replace(build(Workshop(setup, name, fixed, joint)), filter=method)
+        for name in setup.networks
+    }
+    return CoupledTrackers(trackers, setup.transfers if joint else ())
 
 
 def wls(setup: Setup, options: Options) -> Estimator:
@@ -56,49 +84,103 @@ def wls(setup: Setup, options: Options) -> Estimator:
 
 
 def kf(setup: Setup, options: FilterOptions) -> Estimator:
-    """The Kalman filter, with Holt's forecasts and linearised pipes."""
-    return _each_network(setup, options, lambda shop: replace(shop.holt(), filter=KALMAN))
+    """The Kalman filter, with Holt's forecasts and models linearised at each step."""
+    return _each_network(setup, options, KALMAN, Workshop.holt)
+
+
+def ekf(setup: Setup, options: FilterOptions) -> Estimator:
+    """The iterated extended filter: kf, with nonlinear readings such as SCADA's fitted anew."""
+    return _each_network(setup, options, EXTENDED, Workshop.holt)
+
+
+def ukf(setup: Setup, options: UnscentedOptions) -> Estimator:
+    """The unscented filter, with Holt's forecasts or with none."""
+    if options.prediction == "identity":
+        options = options.model_copy(update={"alpha": 1.0, "beta": 0.0})
+    return _each_network(setup, options, UNSCENTED, Workshop.holt)
 
 
 def robust_kf(setup: Setup, options: RobustOptions) -> Estimator:
     """kf, with each reading's variance scaled by a window of its innovations."""
     weighting = WindowWeights(options.window)
-    return _each_network(
-        setup, options, lambda shop: shop.robust(replace(shop.holt(), filter=KALMAN), weighting)
-    )
+    return _each_network(setup, options, KALMAN, lambda shop: shop.robust(shop.holt(), weighting))
+
+
+def kde_kf(setup: Setup, options: KernelOptions) -> Estimator:
+    """ekf, with adaptive prediction and weights from the density of past innovations."""
+
+    def build(shop: Workshop) -> Tracker:
+        tracker = shop.holt() if options.method == 1 else shop.adaptive()
+        if options.method < 3 or not len(shop.view.measured):
+            return tracker
+        return shop.robust(tracker, shop.kernel_weights(options.days, options.samples))
+
+    return _each_network(setup, options, EXTENDED, build)
 
 
 def sckf(setup: Setup, options: FilterOptions) -> Estimator:
     """The square-root cubature filter on the nonlinear pipes, with Holt's forecasts."""
-    return _each_network(setup, options, lambda shop: replace(shop.holt(), filter=CUBATURE))
-
-
-def _sckf_learning(kind: str, setup: Setup, options: LearningOptions) -> Estimator:
-    def build(shop: Workshop) -> Tracker:
-        if shop.view.model.static:
-            return replace(shop.holt(), filter=CUBATURE)
-        sizes = (options.layers, options.units, options.window, options.updates)
-        return replace(shop.learned_loads(kind, *sizes), filter=CUBATURE)
-
-    return _each_network(setup, options, build)
+    return _each_network(setup, options, CUBATURE, Workshop.holt)
 
 
 def sckf_mlp(setup: Setup, options: LearningOptions) -> Estimator:
     """sckf, with gas and heat loads forecast by a multi-layer perceptron."""
-    return _sckf_learning("MLP", setup, options)
+    return _each_network(setup, options, CUBATURE, partial(_learned_loads, "MLP", options))
 
 
 def sckf_lstm(setup: Setup, options: LearningOptions) -> Estimator:
     """sckf, with gas and heat loads forecast by an LSTM."""
-    return _sckf_learning("LSTM", setup, options)
+    return _each_network(setup, options, CUBATURE, partial(_learned_loads, "LSTM", options))
+
+
+def _learned_loads(kind: str, options: LearningOptions, shop: Workshop) -> Tracker:
+    from twin.estimation.training import load_tracker  # importing torch takes seconds
+
+    if shop.view.model.static:
+        return shop.holt()
+    return load_tracker(shop, kind, options.layers, options.units, options.window, options.updates)
+
+
+def utkf(setup: Setup, options: UtkfOptions) -> Estimator:
+    """ukf, with voltages forecast by a CNN-LSTM that keeps learning and fills in lost data."""
+    from twin.estimation.training import utkf_tracker
+
+    learn = partial(
+        utkf_tracker, window=options.window, updates=options.updates, online=options.online
+    )
+    return _each_network(
+        setup,
+        options,
+        UNSCENTED,
+        lambda shop: learn(shop) if shop.view.model.static else shop.holt(),
+    )
+
+
+def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
+    """A ukf for each harmonic order, with LSTMs that forecast voltages and their covariance."""
+    from twin.estimation.training import lstm_tracker
+
+    learn = partial(
+        lstm_tracker,
+        units=options.units,
+        window=options.window,
+        updates=options.updates,
+        online=options.online,
+    )
+    return _each_network(
+        setup,
+        options,
+        UNSCENTED,
+        lambda shop: learn(shop) if shop.view.model.static else shop.holt(),
+    )
 
 
 @dataclass(frozen=True)
 class Recipe:
     build: Callable[[Setup, Any], Estimator]
     options: type[Options]
-    needs: tuple[str, ...] = ()  # one of these networks
-    least_history: int = 0  # samples
+    networks: tuple[str, ...] = ("power", "gas", "heat")  # it needs one of these
+    least_history: int = 0  # samples of each of them
 
     @property
     def summary(self) -> str:
@@ -108,8 +190,13 @@ class Recipe:
 RECIPES = {
     "wls": Recipe(wls, Options),
     "kf": Recipe(kf, FilterOptions),
+    "ekf": Recipe(ekf, FilterOptions),
+    "ukf": Recipe(ukf, UnscentedOptions),
     "robust-kf": Recipe(robust_kf, RobustOptions),
+    "kde-kf": Recipe(kde_kf, KernelOptions, least_history=250),
     "sckf": Recipe(sckf, FilterOptions),
     "sckf-mlp": Recipe(sckf_mlp, LearningOptions, ("gas", "heat"), 250),
     "sckf-lstm": Recipe(sckf_lstm, LearningOptions, ("gas", "heat"), 250),
+    "utkf": Recipe(utkf, UtkfOptions, ("power",), 250),
+    "lstm-ukf": Recipe(lstm_ukf, LstmUkfOptions, ("power",), 250),
 }

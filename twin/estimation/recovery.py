@@ -3,7 +3,7 @@
 import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
-from twin.estimation.belief import Belief, Projection, correct
+from twin.estimation.belief import Belief, Projection, correct, triangularize
 from twin.estimation.static import cauchy_factor
 from twin.estimation.weights import Innovations
 
@@ -26,26 +26,27 @@ def suspects(streak: Ints) -> Bools:
     return odd if odd.sum() >= max(MANY * len(odd), 6) else abs(streak) >= PATIENCE
 
 
-def explaining_jump(
-    streak: Ints, innovations: Innovations, by_prior: Floats, by_jump: Floats
-) -> Floats | None:
-    """The jump of the drivers that fits most suspect readings along with the sound ones, if any.
+def widened(
+    prior: Belief, reach: Floats, jacobian: Floats, streak: Ints, innovations: Innovations
+) -> Belief | None:
+    """The prior with room for a jump of the drivers, if one fits most suspect readings along with
+    the sound ones. A bad sensor that has redundant neighbours fits no such jump.
 
-    ``by_prior`` and ``by_jump`` are the readings' slopes by whitened errors of the prediction and
-    of the drivers. A bad sensor that has redundant neighbours fits no such jump.
+    ``reach`` (states, drivers) is how far the largest likely jump of each driver moves the state.
     """
     suspect = suspects(streak)
     heard = suspect | (streak == 0)  # a passing outlier elsewhere must not become part of the jump
-    slope = np.hstack([by_prior, by_jump])[heard]
+    slope = jacobian[heard] @ np.hstack([prior.root, reach])
     value, sigma, suspect = innovations.value[heard], innovations.sigma[heard], suspect[heard]
     size = slope.shape[1]
-    prior, factor = Belief(np.zeros(size), np.eye(size)), np.ones(len(sigma))
+    unit, factor = Belief(np.zeros(size), np.eye(size)), np.ones(len(sigma))
     expected = Projection(np.zeros(len(sigma)), slope, np.empty((len(sigma), 0)))
     for iteration in range(8):
-        shift = correct(prior, expected, value, sigma * np.sqrt(factor)).shift
+        shift = correct(unit, expected, value, sigma * np.sqrt(factor)).shift
         residual = value - slope @ shift
         factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 5 else 1.0)
     fits = abs(residual) < 3 * sigma
     if fits[suspect].mean() < 0.7 or fits[~suspect].sum() < 0.8 * (~suspect).sum():
         return None
-    return shift[by_prior.shape[1] :]
+    jump = shift[len(prior.mean) :]
+    return Belief(prior.mean, triangularize(prior.root, reach * jump, (reach @ jump)[:, None]))

@@ -6,35 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats
-from twin.estimation.belief import Belief, Projection, correct, triangularize
+from twin.estimation.belief import Projection, correct
+from twin.estimation.functions import Measurement
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.protocol import Estimate, NetworkView, Readings, Setup
-
-UNKNOWN_SHARE = 0.3  # of its nominal size: how far off a driver may be, if nothing else is known
-
-
-def driver_size(model: NetworkModel) -> Floats:
-    if model.static:
-        return model.scale
-    size = abs(model.nominal_drivers)
-    return np.maximum(size, 0.2 * size.mean() + 1e-9) if size.size else size
-
-
-def typical_drivers(view: NetworkView) -> Belief:
-    """The pseudo-measurements: the drivers' mean and covariance in the history.
-
-    For voltages they are so wide that they only settle what the sensors cannot see.
-    """
-    past, size = view.past_drivers, driver_size(view.model)
-    if len(past) < 2:
-        return Belief(view.model.nominal_drivers, np.diag(UNKNOWN_SHARE * size))
-    mean = past.mean(axis=0)
-    if view.model.static:
-        return Belief(mean, np.diag(UNKNOWN_SHARE * size))
-    deviations = (past - mean).T / np.sqrt(len(past))
-    # A short history shows too little of the range, and a constant load none.
-    unseen = max(0.01, UNKNOWN_SHARE * (1 - len(past) * view.step_s / 86400))
-    return Belief(mean, triangularize(deviations, diagonal=unseen * size))
 
 
 class Fit(NamedTuple):
@@ -50,15 +25,16 @@ def cauchy_factor(residual: Floats, sigma: Floats) -> Floats:
 
 
 def fit_steady(
-    model: NetworkModel, prior: Belief, readings: Readings, *, robust: bool = False
+    view: NetworkView, model: NetworkModel, readings: Readings, *, robust: bool = False
 ) -> Fit:
     """Gauss-Newton steps on the drivers. ``robust`` weights readings by their residuals."""
-    rows, sigma = readings.rows, readings.sigma
+    prior, rows, sigma = view.typical_drivers, readings.rows, readings.sigma
+    measurement = Measurement(model, readings, view.angles)
     posterior, shift, nis, factor = prior, np.zeros(len(prior.mean)), 0.0, np.ones(len(rows))
     state, by_drivers = model.steady(prior.mean)
     for iteration in range(40 if len(rows) and len(shift) else 0):
-        residual = readings.value - model.observe(state[:, None], rows)[:, 0]
-        slope = model.jacobian(state, rows) @ by_drivers @ prior.root
+        expected_value, jacobian = measurement.tangent(state)
+        residual, slope = readings.value - expected_value, jacobian @ by_drivers @ prior.root
         if robust and iteration:
             factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 12 else 1.0)
         expected = Projection(residual, slope, np.empty((len(rows), 0)))
@@ -84,7 +60,6 @@ class LeastSquares:
 
     def __init__(self, setup: Setup) -> None:
         self.networks = setup.networks
-        self.priors = {name: typical_drivers(view) for name, view in setup.networks.items()}
 
     def __deepcopy__(self, memo: object) -> "LeastSquares":
         return self
@@ -93,6 +68,6 @@ class LeastSquares:
         estimates = {}
         for name, samples in readings.items():
             model = self.networks[name].models.at(time_s)
-            fit = fit_steady(model, self.priors[name], samples)
+            fit = fit_steady(self.networks[name], model, samples)
             estimates[name] = Estimate(*outputs(model, fit.state, fit.root))
         return estimates

@@ -1,69 +1,24 @@
 """One network's filter: a model, a filter, a forecaster and a weighting put together."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from twin.arrays import Floats, Ints
-from twin.channels import is_angle, wrapped
+from twin.arrays import Bools, Floats, Ints
 from twin.estimation import recovery
+from twin.estimation.adaptive import Adaptation
 from twin.estimation.belief import Belief, Projection, triangularize
 from twin.estimation.filters import Filter
 from twin.estimation.forecasters import Forecaster
+from twin.estimation.functions import Measurement, Transition
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.protocol import NO_READINGS, Estimate, NetworkView, Readings
-from twin.estimation.static import UNKNOWN_SHARE, driver_size, fit_steady, outputs, typical_drivers
+from twin.estimation.static import fit_steady, outputs
 from twin.estimation.weights import Innovations, Weighting, discounted
 
 FLAG_SIGMAS = 4.0
-
-
-class Transition:
-    """A step to the forecast drivers. An error in the old drivers is carried into the new."""
-
-    def __init__(
-        self, model: NetworkModel, mean: Floats, forecast: Floats, carry: Floats, step_s: float
-    ) -> None:
-        self.model, self.mean, self.forecast, self.carry, self.step_s = (
-            model,
-            mean,
-            forecast,
-            carry,
-            step_s,
-        )
-        self.linear = model.static
-
-    def __call__(self, points: Floats) -> Floats:
-        drivers = self.forecast[:, None] + self.carry @ (points - self.mean[:, None])
-        return self.model.advance(points, drivers, self.step_s)
-
-    def tangent(self, state: Floats) -> tuple[Floats, Floats]:
-        step = self.model.linearise(
-            state, self.forecast + self.carry @ (state - self.mean), self.step_s
-        )
-        return step.state, step.by_state + step.by_drivers @ self.carry
-
-
-class Measurement:
-    """The channels that arrived. Angles are given on the same turn as their readings."""
-
-    def __init__(self, model: NetworkModel, readings: Readings, angles: np.ndarray) -> None:
-        self.model, self.rows, self.linear = model, readings.rows, model.is_linear(readings.rows)
-        self.angles, self.reading = np.flatnonzero(angles[readings.rows]), readings.value
-
-    def __call__(self, points: Floats) -> Floats:
-        values = self.model.observe(points, self.rows)
-        if len(self.angles):
-            near = self.reading[self.angles]
-            near = near + wrapped(values[self.angles, 0] - near)  # the first point is the mean
-            values[self.angles] = near[:, None] + wrapped(values[self.angles] - near[:, None])
-        return values
-
-    def tangent(self, state: Floats) -> tuple[Floats, Floats]:
-        return self(state[:, None])[:, 0], self.model.jacobian(state, self.rows)
 
 
 class Track(NamedTuple):
@@ -71,6 +26,8 @@ class Track(NamedTuple):
 
     time_s: float
     belief: Belief
+    drivers: Floats
+    change: Floats  # of the drivers, in the last step
     forecast_memory: Any
     weight_memory: Any
     streak: Ints
@@ -78,11 +35,11 @@ class Track(NamedTuple):
 
 class Outcome(NamedTuple):
     track: Track
-    predicted: Floats | None  # the state
-    innovation_std: Floats | None
-    flagged: np.ndarray | None
-    nis: float | None
-    events: tuple[str, ...]
+    predicted: Floats | None = None  # the state
+    innovation_std: Floats | None = None
+    flagged: Bools | None = None
+    nis: float | None = None
+    events: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,93 +47,39 @@ class Tracker:
     view: NetworkView
     filter: Filter
     forecaster: Forecaster
-    driver_noise: Floats  # (drivers, drivers), a root of the forecast's covariance over one period
-    model_noise: float  # the same for the model's own error, as a share of each state's size
+    # A root of the forecast's covariance over one sampling period. It may depend on the
+    # forecaster's memory and the time.
+    driver_noise: Floats | Callable[[Any, float], Floats]
+    model_noise: float  # the model's own error in one period, as a share of each state's size
+    carry: float = 1.0  # the share of an error in the drivers that is still there a period later
+    adaptation: Adaptation | None = None
     weighting: Weighting | None = None
-    carry: float = 1.0
     calibration: Floats | None = None  # (channels,) see ``weights.discounted``
-    _by_drivers: dict[tuple[int, float], Floats] = field(default_factory=dict, init=False)
-
-    @cached_property
-    def pick(self) -> Floats:
-        """The matrix that gives the drivers from the state."""
-        model = self.view.model
-        return model.jacobian(self._typical_state, self.view.driver_rows)
-
-    @cached_property
-    def _typical_state(self) -> Floats:
-        return self.view.model.steady(typical_drivers(self.view).mean)[0]
-
-    @cached_property
-    def _angles(self) -> np.ndarray:
-        return np.array([is_angle(channel) for channel in self.view.model.channels])
-
-    def drivers(self, track: Track) -> Floats:
-        model = self.view.models.at(track.time_s)
-        return model.observe(track.belief.mean[:, None], self.view.driver_rows)[:, 0]
 
     def step(
         self, track: Track | None, time_s: float, readings: Readings, given: Mapping[int, float]
     ) -> Outcome:
         """``given`` has the drivers that other networks predict, by their number."""
-        model = self.view.models.at(time_s)
+        view, model = self.view, self.view.models.at(time_s)
         if track is None:
             return self._start(model, time_s, readings)
-        step_s = time_s - track.time_s
-        steps = step_s / self.view.step_s
-        forecast = self.forecaster.predict(track.forecast_memory, time_s, steps).copy()
-        carry = self.carry * self.pick
-        forecast[list(given)], carry[list(given)] = list(given.values()), 0.0
-        by_drivers, noise = self._noise_path(model, step_s), self.driver_noise * np.sqrt(steps)
-        jumped = model is not self.view.models.at(track.time_s)  # an announced event
-        if jumped:
-            noise = np.diag(UNKNOWN_SHARE * driver_size(model))
-        transition = Transition(model, track.belief.mean, forecast, carry, step_s)
-        own_noise = self.model_noise * np.sqrt(steps) * model.scale
-        belief = prior = self.filter.predict(
-            track.belief, transition, by_drivers @ noise, own_noise
-        )
-
-        weight_memory, streak = track.weight_memory, track.streak
-        innovation_std, flagged, nis, events = None, None, None, []
+        prior = self._predict(track, model, time_s, given)
+        outcome = Outcome(track._replace(time_s=time_s, belief=prior), prior.mean)
         if len(readings.rows):
-            measurement = Measurement(model, readings, self._angles)
-            expected, innovations = self._innovations(prior, measurement, readings)
-            innovation_std = np.sqrt(innovations.spread + readings.sigma**2)
-            value, sigma = innovations.value, readings.sigma
-            if self.weighting:
-                streak = recovery.streaks(streak, innovations)
-                if (
-                    wider := self._widened(prior, by_drivers, streak, innovations, model)
-                ) is not None:
-                    cleared = readings.rows[recovery.suspects(streak[readings.rows])]
-                    weight_memory = self.weighting.forget(weight_memory, cleared)
-                    prior, jumped, streak = wider, True, np.zeros_like(streak)
-                    expected, innovations = self._innovations(prior, measurement, readings)
-                    events.append("jump accepted")
-                factors, weight_memory = self.weighting.factors(weight_memory, time_s, innovations)
-                flagged = (factors > 1) & (abs(innovations.value) > FLAG_SIGMAS * innovation_std)
-                value, sigma = discounted(innovations, factors, self._calibration(readings))
-            belief, _, nis = self.filter.update(
-                prior, measurement, expected, expected.mean + value, sigma
-            )
-        if not self._sound(belief, model):
+            outcome = self._update(outcome, model, readings, time_s - track.time_s)
+        if not _is_sound(outcome.track.belief, model):
             return self._start(model, time_s, readings)._replace(events=("diverged and restarted",))
-        track = track._replace(
-            time_s=time_s, belief=belief, weight_memory=weight_memory, streak=streak
-        )
-        drivers = self.drivers(track)
-        if jumped:
-            memory = self.forecaster.start(drivers)
+        drivers = model.observe(outcome.track.belief.mean[:, None], view.driver_rows)[:, 0]
+        if outcome.events or model is not view.models.at(track.time_s):  # the past is no guide
+            memory, change = self.forecaster.start(drivers, track.forecast_memory), 0 * drivers
         else:
-            memory = self.forecaster.update(track.forecast_memory, time_s, steps, drivers)
-        return Outcome(
-            track._replace(forecast_memory=memory),
-            prior.mean,
-            innovation_std,
-            flagged,
-            nis,
-            tuple(events),
+            steps = (time_s - track.time_s) / view.step_s
+            memory, change = (
+                self.forecaster.update(track.forecast_memory, time_s, steps, drivers),
+                drivers - track.drivers,
+            )
+        return outcome._replace(
+            track=outcome.track._replace(drivers=drivers, change=change, forecast_memory=memory)
         )
 
     def estimate(self, outcome: Outcome) -> Estimate:
@@ -188,71 +91,115 @@ class Tracker:
         return Estimate(value, std, predicted, *outcome[2:])
 
     def _start(self, model: NetworkModel, time_s: float, readings: Readings) -> Outcome:
-        prior = typical_drivers(self.view)
-        fit = fit_steady(model, prior, readings, robust=self.weighting is not None)
+        fit = fit_steady(self.view, model, readings, robust=self.weighting is not None)
         belief = Belief(
             fit.state, triangularize(fit.root, diagonal=max(self.model_noise, 1e-9) * model.scale)
         )
-        if not self._sound(belief, model):  # these readings are beyond all reason
+        if len(readings.rows) and not _is_sound(belief, model):  # readings beyond all reason
             return self._start(model, time_s, NO_READINGS)
-        channels = len(model.channels)
+        channels, drivers = (
+            len(model.channels),
+            model.observe(fit.state[:, None], self.view.driver_rows)[:, 0],
+        )
         weight_memory = self.weighting.start(channels) if self.weighting else None
-        track = Track(time_s, belief, None, weight_memory, np.zeros(channels, dtype=np.intp))
-        track = track._replace(forecast_memory=self.forecaster.start(self.drivers(track)))
+        track = Track(
+            time_s,
+            belief,
+            drivers,
+            0 * drivers,
+            self.forecaster.start(drivers, None),
+            weight_memory,
+            np.zeros(channels, dtype=np.intp),
+        )
         return Outcome(
-            track,
-            None,
-            None,
-            fit.factor > (FLAG_SIGMAS / 3) ** 4 if self.weighting else None,
-            None,
-            (),
+            track, flagged=fit.factor > (FLAG_SIGMAS / 3) ** 4 if self.weighting else None
         )
 
-    def _sound(self, belief: Belief, model: NetworkModel) -> bool:
-        return bool((abs(belief.mean) < 1e3 * model.scale).all() and np.isfinite(belief.root).all())
-
-    def _innovations(
-        self, prior: Belief, measurement: Measurement, readings: Readings
-    ) -> tuple[Projection, Innovations]:
-        expected = self.filter.project(prior, measurement)
-        spread = expected.variance() * self._calibration(readings)
-        return expected, Innovations(
-            readings.rows, readings.value - expected.mean, spread, readings.sigma
+    def _predict(
+        self, track: Track, model: NetworkModel, time_s: float, given: Mapping[int, float]
+    ) -> Belief:
+        view, step_s = self.view, time_s - track.time_s
+        steps, before = step_s / view.step_s, view.models.at(track.time_s)
+        forecast = self.forecaster.predict(track.forecast_memory, time_s, steps).copy()
+        noise = (
+            self.driver_noise(track.forecast_memory, time_s)
+            if callable(self.driver_noise)
+            else self.driver_noise
         )
-
-    def _calibration(self, readings: Readings) -> Floats:
-        return (
-            np.ones(len(readings.rows))
-            if self.calibration is None
-            else self.calibration[readings.rows]
+        noise = noise * np.sqrt(steps)
+        if self.adaptation:
+            noise = noise * self.adaptation.noise_factor(track.change)[:, None]
+        if model is not before:  # an announced event
+            forecast, noise = _after_event(before, model, forecast, noise, view)
+        carry = self.carry**steps * view.pick
+        forecast[list(given)], carry[list(given)] = list(given.values()), 0.0
+        transition = Transition(model, track.belief.mean, forecast, carry, step_s)
+        noise_root = view.by_drivers(model, step_s) @ noise
+        prior = self.filter.predict(
+            track.belief, transition, noise_root, self.model_noise * np.sqrt(steps) * model.scale
         )
+        if self.adaptation and model is before:
+            prior = prior._replace(
+                mean=self.adaptation.damped(track.belief.mean, prior.mean, model.scale)
+            )
+        return prior
 
-    def _widened(
-        self,
-        prior: Belief,
-        by_drivers: Floats,
-        streak: Ints,
-        innovations: Innovations,
-        model: NetworkModel,
-    ) -> Belief | None:
-        streak = streak[innovations.rows]
-        if not recovery.suspects(streak).any():
-            return None
-        jacobian, reach = (
-            model.jacobian(prior.mean, innovations.rows),
-            by_drivers * UNKNOWN_SHARE * driver_size(model),
-        )
-        jump = recovery.explaining_jump(
-            streak, innovations, jacobian @ prior.root, jacobian @ reach
-        )
-        if jump is None:
-            return None
-        return Belief(prior.mean, triangularize(prior.root, reach * jump, (reach @ jump)[:, None]))
+    def _update(
+        self, outcome: Outcome, model: NetworkModel, readings: Readings, step_s: float
+    ) -> Outcome:
+        track, rows = outcome.track, readings.rows
+        prior, measurement = track.belief, Measurement(model, readings, self.view.angles)
+        calibration = np.ones(len(rows)) if self.calibration is None else self.calibration[rows]
 
-    def _noise_path(self, model: NetworkModel, step_s: float) -> Floats:
-        """How an error in the drivers enters the state, taken at the typical operating point."""
-        key = (id(model), round(step_s, 3))
-        if key not in self._by_drivers:
-            state = self._typical_state
-            self._by_drivers[key] = model.linearise(state, self.pick @ state, step_s).by_drivers
-        return self._by_drivers[key]
+        def compare(belief: Belief) -> tuple[Projection, Innovations]:
+            expected = self.filter.project(belief, measurement)
+            return expected, Innovations(
+                rows,
+                readings.value - expected.mean,
+                calibration * expected.variance(),
+                readings.sigma,
+            )
+
+        expected, innovations = compare(prior)
+        value, sigma, std = (
+            innovations.value,
+            readings.sigma,
+            np.sqrt(innovations.spread + readings.sigma**2),
+        )
+        if self.weighting:
+            streak, memory = recovery.streaks(track.streak, innovations), track.weight_memory
+            if (suspect := recovery.suspects(streak[rows])).any():
+                reach = self.view.by_drivers(model, step_s) * self.view.unknown_drivers
+                if wider := recovery.widened(
+                    prior, reach, model.jacobian(prior.mean, rows), streak[rows], innovations
+                ):
+                    prior, streak, memory = (
+                        wider,
+                        0 * streak,
+                        self.weighting.forget(memory, rows[suspect]),
+                    )
+                    expected, innovations = compare(prior)
+                    outcome = outcome._replace(events=("jump accepted",))
+            factors, memory = self.weighting.factors(memory, track.time_s, innovations)
+            track = track._replace(weight_memory=memory, streak=streak)
+            outcome = outcome._replace(
+                flagged=(factors > 1) & (abs(innovations.value) > FLAG_SIGMAS * std)
+            )
+            value, sigma = discounted(innovations, factors, calibration)
+        belief, _, nis = self.filter.update(
+            prior, measurement, expected, expected.mean + value, sigma
+        )
+        return outcome._replace(track=track._replace(belief=belief), innovation_std=std, nis=nis)
+
+
+def _after_event(
+    before: NetworkModel, after: NetworkModel, forecast: Floats, noise: Floats, view: NetworkView
+) -> tuple[Floats, Floats]:
+    """Loads change as announced. Voltages may be anywhere, as may a load that was off."""
+    was_off = np.broadcast_to(np.equal(before.announced, 0) | after.static, forecast.shape)
+    factor = np.where(was_off, 1.0, after.announced / np.where(was_off, 1.0, before.announced))
+    return factor * forecast, np.hstack([noise, np.diag(was_off * view.unknown_drivers)])
+
+
+def _is_sound(belief: Belief, model: NetworkModel) -> bool:
+    return bool((abs(belief.mean) < 1e3 * model.scale).all() and np.isfinite(belief.root).all())

@@ -8,7 +8,7 @@ import numpy as np
 
 from twin import progress
 from twin.arrays import Floats
-from twin.channels import by_quantity, is_angle, wrapped
+from twin.channels import by_quantity
 from twin.estimation.protocol import History, NetworkView
 from twin.estimation.tracker import Tracker
 
@@ -24,7 +24,7 @@ class Rehearsal(NamedTuple):
     times_s: Floats
     value: Floats  # (times, channels)
     predicted: Floats
-    spread: Floats  # (channels,) the predictions' mean stated variance, where measured
+    spread: Floats  # (times, measured), the variance that the filter stated for its prediction
 
 
 def rehearse(
@@ -34,13 +34,14 @@ def rehearse(
     report: Callable[[float], None] = lambda done: None,
 ) -> Rehearsal:
     view, track, states, predictions = tracker.view, None, [], []
-    spread, count = np.zeros((2, len(view.model.channels)))
+    spread = np.full_like(history.value, np.nan)
     for number, time_s in enumerate(history.times_s.tolist()):
         readings = view.readings(history, number)
         outcome = tracker.step(track, time_s, readings, given(time_s))
-        if outcome.innovation_std is not None and number > SETTLING * len(history.times_s):
-            spread[readings.rows] += outcome.innovation_std**2 - readings.sigma**2
-            count[readings.rows] += 1
+        if outcome.innovation_std is not None:
+            spread[number, np.isfinite(history.value[number])] = (
+                outcome.innovation_std**2 - readings.sigma**2
+            )
         track = outcome.track
         states.append(track.belief.mean)
         predictions.append(track.belief.mean if outcome.predicted is None else outcome.predicted)
@@ -49,13 +50,12 @@ def rehearse(
     value, predicted = (
         view.model.observe(np.array(each).T, rows).T for each in (states, predictions)
     )
-    return Rehearsal(history.times_s, value, predicted, spread / np.maximum(count, 1))
+    return Rehearsal(history.times_s, value, predicted, spread.clip(0))
 
 
 def errors(view: NetworkView, history: History, values: Floats) -> Floats:
     """(times, channels), once the filter has settled."""
-    error = (values - history.reference)[int(SETTLING * len(history.times_s)) :]
-    return np.where([is_angle(channel) for channel in view.model.channels], wrapped(error), error)
+    return view.difference(values, history.reference)[int(SETTLING * len(history.times_s)) :]
 
 
 def badness(view: NetworkView, history: History, rehearsal: Rehearsal) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from twin.arrays import Floats, Ints
+from twin.clock import DAY_S, ticks
 
 FALSE_ALARMS = 1e-3
 
@@ -59,6 +60,55 @@ class WindowWeights:
             value**2 > 4 * variance
         )
         return np.where(failed, (ratio * variance - spread) / sigma**2, 1.0), memory
+
+
+@dataclass(frozen=True)
+class KernelWeights:
+    """The kernel-density paper's (45): a reading weighs as much as past innovations resemble its
+    own. They are drawn from a few days, within an hour of the present time of day.
+
+    Innovations are in standard deviations, which also is the kernel's width. The weight is one
+    where Gaussian innovations are as dense as at 3σ, and more. Inflating the variance so that the
+    gain falls by the weight keeps the covariance in step with the gain.
+    """
+
+    times_s: Floats
+    past: Floats  # (times, measured); NaN where there is no sample
+    column: Ints  # (channels,) in ``past``; −1 for a channel that the history did not measure
+    days: int
+    samples: int  # from each day
+    seed: int
+
+    def start(self, channels: int) -> None:
+        return None
+
+    def forget(self, memory: None, rows: Ints) -> None:
+        return None
+
+    def factors(self, memory: None, time_s: float, innovations: Innovations) -> tuple[Floats, None]:
+        rows, value, spread, sigma = innovations
+        variance, columns = spread + sigma**2, self.column[rows]
+        scaled, past = value / np.sqrt(variance), self.past[self._drawn(time_s)][:, columns]
+        known = np.isfinite(past) & (columns >= 0)
+        kernels = np.where(known, np.exp(-((scaled - np.nan_to_num(past)) ** 2) / 2), 0.0)
+        # A few Gaussian pseudo-samples stand in where a channel has little history at this hour.
+        density = (kernels.sum(axis=0) + 5 * _gaussian_density(scaled)) / (known.sum(axis=0) + 5)
+        weight = np.clip(density / _gaussian_density(np.array(3.0)), 1e-12, 1.0)
+        return np.where(weight < 1, (variance / weight - spread) / sigma**2, 1.0), None
+
+    def _drawn(self, time_s: float) -> Ints:
+        random = np.random.default_rng([self.seed, ticks(time_s)])
+        same_time_s = time_s % DAY_S - DAY_S * np.arange(int(-self.times_s[0] // DAY_S) + 2)
+        first, last = (self.times_s.searchsorted(same_time_s + hour) for hour in (-3600, 3600))
+        days = random.permutation(np.flatnonzero(last > first))[: self.days]
+        if not len(days):  # the history is shorter than a day
+            return random.integers(len(self.times_s), size=self.days * self.samples)
+        return random.integers(first[days], last[days], (self.samples, len(days))).ravel()
+
+
+def _gaussian_density(scaled: Floats) -> Floats:
+    """What the mean kernel is for standard normal innovations."""
+    return np.exp(-(scaled**2) / 4) / np.sqrt(2)
 
 
 def discounted(

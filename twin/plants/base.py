@@ -15,12 +15,14 @@ class Plant(ABC):
 
     network: str
     channels: tuple[str, ...]
+    settable: Mapping[str, int] = {}  # the loads that another simulator may set, and their numbers
 
     def __init__(self, demand: Demand, transfers: Sequence[Transfer]) -> None:
         self.demand = demand
         self.transfers = [each for each in transfers if each.network == self.network]
         self.warnings: dict[str, str] = {}  # each kind once, with the time it was first seen
         self.time_s: float | None = None
+        self.overrides: dict[str, float] = {}
 
     def step(self, time_s: float, inputs: Mapping[str, float]) -> Floats:
         """The channels at this time. ``inputs`` has the latest channels of the other networks."""
@@ -49,6 +51,16 @@ class Plant(ABC):
                 loads.get(transfer.at, 0.0) + transfer.gain * inputs[transfer.source]
             )
         return loads
+
+    def _overridden(self, loads: Floats) -> Floats:
+        for name, value in self.overrides.items():
+            if name in self.settable:
+                loads[self.settable[name]] = value
+        return loads
+
+    def _cut_off(self, buses: Sequence[str]) -> None:
+        if buses:
+            self._warn(f"buses cut off: {', '.join(buses)}")
 
     def _warn(self, warning: str) -> None:
         if warning not in self.warnings:

@@ -31,13 +31,14 @@ class GasPlant(Plant):
         nominal = networks.values[0]
         self.channels = Equations(nominal, np.inf).readout()[0]
         self.load_kg_s = nominal.load_kg_s
+        self.settable = {f"gas/node/{node.id}/load": n for n, node in enumerate(nominal.loaded)}
         self.load_at = {node.id: number for number, node in enumerate(nominal.loaded)}
 
     def _solve(self, time_s: float, step_s: float | None, inputs: Mapping[str, float]) -> Floats:
         loads = self.load_kg_s * self.demand.at(time_s)
         for node, draw_kg_s in self._coupled(inputs).items():
             loads[self.load_at[node]] = max(draw_kg_s, 0.0)
-        network = self.networks.at(time_s)
+        loads, network = self._overridden(loads), self.networks.at(time_s)
         if step_s is None:
             self.simulation = GasSimulation(network, loads, self.cell_m)
         else:

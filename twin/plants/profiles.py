@@ -45,6 +45,11 @@ class Habit(NamedTuple):
     noises: tuple[Noise, ...]  # the first is the change from day to day
     knot_s: float
 
+    def typical(self, clock_s: Floats) -> Floats:
+        return CubicSpline(np.linspace(0, DAY_S, 13), [*self.day, self.day[0]], bc_type="periodic")(
+            clock_s
+        )
+
 
 _HEATING = Habit(
     (0.78, 0.80, 0.88, 0.98, 1.00, 0.94, 0.90, 0.92, 0.98, 0.97, 0.90, 0.82),
@@ -64,6 +69,8 @@ HABITS = {
 }
 OWN_MEMORY_S = 6 * HOUR_S  # of each load's own deviation
 OWN_KNOT_S = 300.0
+FLICKER_MEMORY_S = 180.0
+DAY_OFFSET, RANDOMNESS = 0.05, 1.0  # σ and η of the Monte Carlo loads
 
 
 class Span(NamedTuple):
@@ -72,6 +79,10 @@ class Span(NamedTuple):
     name: str
     start_s: float
     end_s: float
+
+    @property
+    def is_run(self) -> bool:
+        return self.name == "run"
 
     def knots(self, step_s: float) -> Floats:
         first, last = np.floor(self.start_s / step_s), np.ceil(self.end_s / step_s)
@@ -87,19 +98,47 @@ def wander(noise: Noise, knots: Floats, random: np.random.Generator) -> Floats:
     return noise.std * path / (1 + (path / 3) ** 8) ** 0.125
 
 
-def daily(network: str, span: Span, seed: int, *, noisy: bool = True) -> Curve:
-    """The built-in profile. Time zero is a Wednesday's midnight. It seldom exceeds one."""
+def daily(
+    network: str, span: Span, seed: int, clock_s: float = 0.0, *, noisy: bool = True
+) -> Curve:
+    """The built-in profile. The run starts ``clock_s`` into a Wednesday. It seldom exceeds one."""
     habit = HABITS[network]
     knots = span.knots(habit.knot_s)
-    day = CubicSpline(np.linspace(0, DAY_S, 13), [*habit.day, habit.day[0]], bc_type="periodic")
     # The weekend fades in and out overnight.
-    week = np.interp(knots / DAY_S % 7, [2.9, 3.2, 4.9, 5.2], [1, habit.weekend, habit.weekend, 1])
+    week = np.interp(
+        (knots + clock_s) / DAY_S % 7, [2.9, 3.2, 4.9, 5.2], [1, habit.weekend, habit.weekend, 1]
+    )
     level = sum(
         wander(noise, knots, streams.generator(seed, span.name, network, "profile", number))
         for number, noise in enumerate(habit.noises if noisy else habit.noises[:1])
     )
     peak = 1 + 2 * np.sqrt(sum(noise.std**2 for noise in habit.noises))
-    return Curve(knots, (day(knots) * week * (1 + level) / peak)[:, None])
+    return Curve(knots, (habit.typical(knots + clock_s) * week * (1 + level) / peak)[:, None])
+
+
+def monte_carlo(network: str, names: Sequence[str], span: Span, seed: int, clock_s: float) -> Curve:
+    """The loads of the kernel-density paper, (46) and (47), which are much smoother than real ones.
+
+    Each load starts each day off the typical one, and follows its change in every minute with a
+    random error. A ramp over the day joins its end to the next day's start.
+    """
+    minutes = np.linspace(0.0, DAY_S, 1441, dtype=np.float64)
+    typical = HABITS[network].typical(minutes)
+    first, last = (int((time_s + clock_s) // DAY_S) for time_s in (span.start_s, span.end_s))
+    columns = []
+    for name in names:
+        days = [
+            streams.generator(seed, span.name, name, "day", day) for day in range(first, last + 2)
+        ]
+        offsets = [DAY_OFFSET * day.standard_normal() for day in days]
+        parts = []
+        for day, offset, following in zip(days, offsets, offsets[1:], strict=False):
+            walk = np.r_[0, np.cumsum(RANDOMNESS * np.diff(typical) * day.standard_normal(1440))]
+            ramp = (following - offset - walk[-1]) * minutes / DAY_S
+            parts.append((typical + offset + walk + ramp)[:-1])
+        columns.append(np.concatenate([*parts, [typical[0] + offsets[-1]]]))
+    values = np.column_stack(columns) / (1 + 2 * DAY_OFFSET)
+    return Curve(first * DAY_S - clock_s + 60.0 * np.arange(len(values)), values)
 
 
 def deviations(names: Sequence[str], noise: Noise, knot_s: float, span: Span, seed: int) -> Curve:

@@ -25,6 +25,7 @@ class Reader:
             "channel": {},
             "estimator": {},
             "fault": {},
+            "lost_by": {},
             "network": {},
         }
         for table in "truth", "estimates", "measurements":

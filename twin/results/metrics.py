@@ -1,77 +1,70 @@
 """The scores, computed from the result files alone."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from twin.arrays import Bools, Floats, Ints
 from twin.channels import by_quantity
-from twin.results.aligned import Lookup, Piece, Reader
+from twin.clock import parse_duration
+from twin.results import channel_scores
+from twin.results.aligned import Lookup, Reader
+from twin.results.channel_scores import Means, number
+from twin.results.harmonic_scores import harmonic_scores
 from twin.results.store import FORMAT, read_run
-
-
-class Means:
-    """Running means of named series, for each channel."""
-
-    def __init__(self, channels: int) -> None:
-        self.channels = channels
-        self.totals: dict[str, Floats] = defaultdict(lambda: np.zeros(channels))
-        self.counts: dict[str, Floats] = defaultdict(lambda: np.zeros(channels))
-
-    def add(self, name: str, channel: Ints, values: Floats) -> None:
-        known = np.isfinite(values)
-        self.totals[name] += np.bincount(channel[known], values[known], self.channels)
-        self.counts[name] += np.bincount(channel[known], minlength=self.channels)
-
-    def each(self, name: str) -> Floats:
-        return self.totals[name] / np.where(self.counts[name] > 0, self.counts[name], np.nan)
-
-    def pooled(self, name: str, rows: Ints) -> float:
-        count = self.counts[name][rows].sum()
-        return float(self.totals[name][rows].sum() / count) if count else np.nan
-
-
-def number(value: float) -> float | None:
-    """JSON has no NaN."""
-    return float(value) if np.isfinite(value) else None
+from twin.results.time_scores import Course, windows
 
 
 def compute_metrics(folder: Path) -> dict[str, Any]:
     run, reader = read_run(folder), Reader(folder)
-    channels, groups = reader.channels, by_quantity(reader.channels)
-    sensed = Means(len(channels))
-    for piece in reader.with_truth("measurements"):
-        arrived = np.isfinite(piece["arrival"])
-        sensed.add("lost", piece["channel"], (~arrived).astype(float))
-        sensed.add("square", piece["channel"], np.where(arrived, piece["error"] ** 2, np.nan))
+    scenario, channels, groups = run["scenario"], reader.channels, by_quantity(reader.channels)
+    wait_s, troubles = parse_duration(scenario["estimation"]["wait"]), windows(scenario)
+    nis, last_s = _consistency(reader)
+    sensed, delivery, disorder_s = _samples(reader, wait_s, run["lag_s"], last_s + wait_s)
     measured = sensed.counts["lost"] > 0
 
     means: dict[int, Means] = defaultdict(lambda: Means(len(channels)))
-    samples = Lookup(reader.pieces("measurements"))
+    courses: dict[int, Course] = defaultdict(lambda: Course(channels))
+    samples = Lookup(reader.pieces("measurements"), slack_s=disorder_s)
     for piece in reader.with_truth("estimates"):
-        series = _series(reader, piece, samples)
+        series = channel_scores.series(reader, piece, samples, wait_s)
         for estimator in np.unique(piece["estimator"]).tolist():
             own = piece["estimator"] == estimator
-            for name, values in series.items():
-                means[estimator].add(name, piece["channel"][own], values[own])
+            own_series = {name: values[own] for name, values in series.items()}
+            for name, values in own_series.items():
+                means[estimator].add(name, piece["channel"][own], values)
+            courses[estimator].add(piece["time"][own], piece["channel"][own], own_series)
+    flags = _flags(reader, Lookup(reader.pieces("measurements"), slack_s=disorder_s), means)
 
     estimators = {}
-    for name in run["scenario"]["estimators"]:
-        record = run["estimators"].get(name, {})
-        estimators[name] = {key: record.get(key) for key in ("failed", "samples", "events")}
-        own_means = means[reader.names["estimator"].get(name, -1)]
-        estimators[name]["quantities"] = {
-            q.name: {"unit": q.unit, **_quantity(own_means, rows, measured)}
-            for q, rows in groups.items()
+    for name in dict.fromkeys(scenario["estimators"]):
+        own_number, record = (
+            reader.names["estimator"].get(name, -1),
+            run["estimators"].get(name, {}),
+        )
+        own_means = means[own_number]
+        estimators[name] = {
+            **{key: record.get(key) for key in ("failed", "samples", "events")},
+            "quantities": {
+                q.name: {"unit": q.unit, **channel_scores.of_quantity(own_means, rows, measured)}
+                for q, rows in groups.items()
+            },
+            "error_ratio": courses[own_number].error_ratios(),
+            "nis": nis.get(own_number, {}),
+            "bad_data": flags.get(own_number),
+            "faults": courses[own_number].around(troubles),
+            "harmonics": harmonic_scores(own_means, channels, measured, scenario),
+            "channels": channel_scores.of_channels(own_means, channels, measured),
         }
-        estimators[name]["channels"] = _channels(own_means, channels, measured)
     return {
         "format": FORMAT,
-        "truth": run["scenario"]["truth"],
+        "truth": scenario["truth"],
         "finished": run["finished"],
+        "wait_s": wait_s,
+        "windows": troubles,
+        "delivery": delivery,
         "measurements": {
             q.name: {
                 "unit": q.unit,
@@ -86,46 +79,64 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
     }
 
 
-def _series(reader: Reader, piece: Piece, samples: Lookup) -> Mapping[str, Floats]:
-    sample, present = samples.rows(piece, "value", "arrival")
-    arrived = present & np.isfinite(sample["arrival"])
-    square = piece["error"] ** 2
-    sample_square = reader.difference(piece, sample["value"], piece["truth"]) ** 2
-    return {
-        "square": square,
-        # The filter coefficient compares the two over the same times.
-        "square when sampled": np.where(arrived, square, np.nan),
-        "sample square": np.where(arrived, sample_square, np.nan),
-    }
+def _consistency(reader: Reader) -> tuple[dict[int, dict[str, float]], float]:
+    """Each estimator's mean NIS for one sample, by network, and the time of the last estimate."""
+    sums: dict[tuple[int, int], Any] = defaultdict(lambda: np.zeros(2))
+    last_s = -np.inf
+    for piece in reader.pieces("steps"):
+        last_s = max(last_s, piece["time"].max())
+        known = np.isfinite(piece["nis"])
+        columns = (
+            piece[name][known].tolist() for name in ("estimator", "network", "nis", "samples")
+        )
+        for estimator, network, *both in zip(*columns, strict=True):
+            sums[estimator, network] += both
+    networks, found = list(reader.names["network"]), defaultdict[int, dict[str, float]](dict)
+    for (estimator, network), (nis, samples) in sums.items():
+        found[estimator][networks[network]] = float(nis / max(samples, 1))
+    return found, last_s if np.isfinite(last_s) else np.inf
 
 
-def _coefficients(means: Means) -> Floats:
-    noise = means.each("sample square")
-    return means.each("square when sampled") / np.where(noise > 0, noise, np.nan)
+def _samples(
+    reader: Reader, wait_s: float, lag_s: float, last_s: float
+) -> tuple[Means, dict[str, int], float]:
+    """Each channel's noise and losses, every sample's fate, and the table's disorder in time."""
+    sensed, latest_s, disorder_s = Means(len(reader.channels)), -np.inf, 0.0
+    fates = Counter(dict.fromkeys(("on time", "folded in", "late", "lost"), 0))
+    for piece in reader.with_truth("measurements"):
+        arrived, delay_s = np.isfinite(piece["arrival"]), piece["arrival"] - piece["time"] - 1e-6
+        sensed.add("lost", piece["channel"], (~arrived).astype(float))
+        sensed.add("square", piece["channel"], np.where(arrived, piece["error"] ** 2, np.nan))
+        late = (delay_s > wait_s + lag_s) | (piece["arrival"] - 1e-6 > last_s)
+        fate = np.select([~arrived, late, delay_s > wait_s], [3, 2, 1], 0)
+        fates.update(dict(zip(fates, np.bincount(fate, minlength=4).tolist(), strict=True)))
+        so_far_s = np.maximum(np.maximum.accumulate(piece["time"]), latest_s)
+        latest_s, disorder_s = so_far_s[-1], max(disorder_s, (so_far_s - piece["time"]).max())
+    return sensed, dict(fates), disorder_s
 
 
-def _error(variance: float) -> dict[str, float | None]:
-    return {"rmse": number(np.sqrt(variance)), "total_variance": number(variance)}
-
-
-def _quantity(means: Means, rows: Ints, measured: Bools) -> dict[str, Any]:
-    coefficients = _coefficients(means)[rows]
-    coefficients = coefficients[np.isfinite(coefficients)]
-    scores: dict[str, Any] = _error(means.pooled("square", rows))
-    scores["filter_coefficient"] = float(coefficients.mean()) if len(coefficients) else None
-    scores["worst_filter_coefficient"] = float(coefficients.max()) if len(coefficients) else None
-    for name, part in ("measured", rows[measured[rows]]), ("unmeasured", rows[~measured[rows]]):
-        scores[name] = {"channels": len(part), **_error(means.pooled("square", part))}
-    return scores
-
-
-def _channels(means: Means, channels: list[str], measured: Bools) -> dict[str, Any]:
-    variance, coefficient = means.each("square"), _coefficients(means)
-    return {
-        channel: {
-            "measured": bool(measured[row]),
-            **_error(variance[row]),
-            "filter_coefficient": number(coefficient[row]),
+def _flags(
+    reader: Reader, samples: Lookup, means: Mapping[int, Means]
+) -> dict[int, dict[str, Any]]:
+    """How well flags match the faulty samples. It also adds the innovations to ``means``."""
+    counts: dict[int, Any] = defaultdict(lambda: np.zeros(4, dtype=int))
+    for piece in reader.pieces("innovations"):
+        sample, present = samples.rows(piece, "fault")
+        outcome = 2 * piece["flagged"] + (present & (sample["fault"] >= 0))
+        for estimator in np.unique(piece["estimator"]).tolist():
+            own = piece["estimator"] == estimator
+            means[estimator].add(
+                "innovation square", piece["channel"][own], piece["value"][own] ** 2
+            )
+            if (judged := own & (piece["flagged"] >= 0)).any():
+                counts[estimator] += np.bincount(outcome[judged], minlength=4)
+    found = {}
+    for estimator, each in counts.items():
+        _, missed, false, caught = each.tolist()
+        found[estimator] = {
+            "flagged": caught + false,
+            "faulty": caught + missed,
+            "precision": caught / (caught + false) if caught + false else None,
+            "recall": caught / (caught + missed) if caught + missed else None,
         }
-        for row, channel in enumerate(channels)
-    }
+    return found

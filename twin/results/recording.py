@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from twin.channels import is_angle, wrapped
 from twin.clock import next_multiple, seconds, ticks
 from twin.results.store import FORMAT, TABLES, TableWriter, write_json
 
@@ -107,6 +108,8 @@ class Recording:
             channels, rows = block["channel"], block["rows"]
             columns = {key: block[key] for key in ("channel", "value", "std", "predicted")}
             self.tables["estimates"].add(len(channels), **stamp, **columns)
+            if block["network"] is None:  # worked out from the other blocks
+                continue
             self.tables["steps"].add(
                 1,
                 **stamp,
@@ -116,16 +119,15 @@ class Recording:
                 tracking_error=log["tracking_error"],
             )
             if rows and (block["predicted"] or block["flagged"]):
-                innovation = (
-                    np.subtract(block["reading"], np.take(block["predicted"], rows))
-                    if block["predicted"]
-                    else None
-                )
-                self.tables["innovations"].add(
-                    len(rows),
-                    **stamp,
-                    channel=[channels[row] for row in rows],
-                    value=innovation,
-                    std=block["innovation_std"],
-                    flagged=block["flagged"],
-                )
+                names, innovation = [channels[row] for row in rows], None
+                if block["predicted"]:
+                    innovation = np.subtract(block["reading"], np.take(block["predicted"], rows))
+                    innovation = np.where(
+                        list(map(is_angle, names)), wrapped(innovation), innovation
+                    )
+                columns = {
+                    "value": innovation,
+                    "std": block["innovation_std"],
+                    "flagged": block["flagged"],
+                }
+                self.tables["innovations"].add(len(rows), **stamp, channel=names, **columns)

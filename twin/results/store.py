@@ -30,6 +30,7 @@ TABLES = {
             ("value", _NUMBER),
             ("sigma", _NUMBER),
             ("fault", _TEXT),
+            ("lost_by", _TEXT),
         ]
     ),
     "estimates": pa.schema(

@@ -4,9 +4,10 @@ import tomllib
 from typing import Any, get_args
 
 from twin.cases.gas import GAS_CASES
+from twin.cases.heat import HEAT_CASES
 from twin.cases.power import POWER_CASES
 from twin.estimation.recipes import RECIPES
-from twin.scenario import schema, schema_sensing
+from twin.scenario import schema_faults, schema_networks, schema_sensors
 from twin.scenario.layers import built_in_scenarios
 from twin.scenario.validation import tables_in
 
@@ -17,17 +18,18 @@ def catalogue() -> dict[str, dict[str, str]]:
             name: tomllib.loads(path.read_text(encoding="utf-8"))["description"]
             for name, path in built_in_scenarios().items()
         },
-        "Networks": POWER_CASES | GAS_CASES,
+        "Networks": POWER_CASES | GAS_CASES | HEAT_CASES,
         "Estimators": {name: recipe.summary for name, recipe in RECIPES.items()},
-        "Couplings": _kinds(schema.Coupling),
-        "Sensors": _kinds(schema_sensing.Sensor),
-        "Faults": _kinds(schema_sensing.Fault),
+        "Couplings": _kinds(schema_networks.Coupling),
+        "Sensors": _kinds(schema_sensors.Sensor),
+        "Faults": _kinds(schema_faults.Fault),
+        "Events": _kinds(schema_faults.Event),
     }
 
 
 def _kinds(union: Any) -> dict[str, str]:
     return {
-        kind: " ".join((table.__doc__ or "").split())
+        kind: " ".join((table.__doc__ or "").replace("``", "`").split())
         for table in tables_in(union)
         for kind in get_args(table.model_fields["kind"].annotation)
     }

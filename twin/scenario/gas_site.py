@@ -1,5 +1,6 @@
 """The ``[gas]`` table."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,33 +12,35 @@ from twin.errors import InputError, Problems
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.models.gas import GasModel
 from twin.networks.gas.checks import check_tables, with_held_pressures
-from twin.networks.gas.equations import Equations
 from twin.networks.gas.network import GasNetwork
 from twin.plants.gas import GasPlant
 from twin.plants.profiles import Span
 from twin.readers.gas_tables import read_gas_tables
 from twin.readers.gaslib import read_gaslib
-from twin.scenario.schema import Gas, Scenario
-from twin.scenario.site import Reading, Site, Where, Wiring, built_in_or_file
-from twin.timeline import Timeline
+from twin.scenario.schema_networks import Gas
+from twin.scenario.site import (
+    Happening,
+    Models,
+    Reading,
+    Site,
+    Where,
+    Wiring,
+    built_in_or_file,
+    hit_by,
+)
 
 
 class GasSite(Site):
     name = "gas"
     table: Gas
 
-    def __init__(self, scenario: Scenario, table: Gas, where: Where, problems: Problems) -> None:
-        super().__init__(scenario, table)
-        self.read_profile(where, problems)
-        try:
-            self.network = self._read()
-            check_tables(self.network)
-            self.title = self.network.name
-            self.network, notes = with_held_pressures(self._configured(where, problems))
-        except InputError as error:
-            raise error.at(where("network")) from None
+    def read(self, where: Where, problems: Problems) -> None:
+        self.network = self._read()
+        check_tables(self.network)
+        self.title = self.network.name
+        self.network, notes = with_held_pressures(self._configured(where, problems))
         self.notes += notes
-        self.loads = tuple(node.id for node in self.network.loaded)
+        self.loads = self.load_places = tuple(node.id for node in self.network.loaded)
 
     def _read(self) -> GasNetwork:
         table = self.table
@@ -127,7 +130,9 @@ class GasSite(Site):
             nodes = self.several(
                 sensor.at, [node.id for node in network.nodes], self.node, where("at"), problems
             )
-            return [(f"gas/node/{node}/pressure", node, sensor.sigma) for node in nodes]
+            return [
+                Reading(f"gas/node/{node}/pressure", node, sensor.sigma, 1e-3) for node in nodes
+            ]
         quantity = {node.id: "load" for node in network.loaded} | {
             node.id: "supply" for node in network.held
         }
@@ -146,23 +151,71 @@ class GasSite(Site):
             where("pipes"),
             problems,
         )
-        found = [(f"gas/node/{node}/{quantity[node]}", node, sensor.sigma) for node in nodes]
+        least = 1e-3 * float(abs(network.load_kg_s).sum()) / max(len(self.loads), 1) or 1e-3
+        found = [
+            Reading(f"gas/node/{node}/{quantity[node]}", node, sensor.sigma, least)
+            for node in nodes
+        ]
         for pipe in map(by_id.__getitem__, pipes):
             found += [
-                (f"gas/pipe/{pipe.id}/flow_{side}", node, sensor.sigma)
+                Reading(f"gas/pipe/{pipe.id}/flow_{side}", node, sensor.sigma, least)
                 for side, node in (("in", pipe.start), ("out", pipe.end))
             ]
         return found
 
-    def channels(self, wiring: Wiring) -> tuple[str, ...]:
-        return Equations(self.network, np.inf).readout()[0]
+    def elements(self, event: str) -> list[str]:
+        network = self.network
+        if event == "compressor-trip":
+            return [
+                f"gas/compressor/{link.id}" for link in network.links if link.kind == "compressor"
+            ]
+        nodes = {
+            "load-step": self.loads,
+            "gas-leak": [node.id for node in network.nodes if not node.pressure_bar],
+        }
+        return [f"gas/node/{node}" for node in nodes.get(event, ())]
+
+    def changed(self, active: Sequence[Happening]) -> GasNetwork:
+        network, tripped = self.network, hit_by("compressor-trip", active)
+
+        def leak_kg_s(node: str) -> float:
+            return sum(
+                table.size for table, at in active if table.kind == "gas-leak" and node in at
+            )
+
+        return replace(
+            network,
+            nodes=tuple(replace(node, leak_kg_s=leak_kg_s(node.id)) for node in network.nodes),
+            links=tuple(
+                replace(link, ratio=1.0) if link.id in tripped else link for link in network.links
+            ),
+        )
 
     def plant(self, span: Span, wiring: Wiring) -> GasPlant:
         cell_m = np.inf if self.matched else self.table.cell_km * 1e3
-        return GasPlant(Timeline((self.network,)), cell_m, self.demand(span), wiring.transfers)
+        return GasPlant(
+            self.timeline(self.happenings(span), self.changed),
+            cell_m,
+            self.demand(span),
+            wiring.transfers,
+        )
 
-    def models(self, wiring: Wiring) -> Timeline[NetworkModel]:
-        return Timeline((GasModel(self.network),))
+    def models(self, wiring: Wiring, *, exact: bool = False) -> Models:
+        pipes = self.network.pipes
+        factors = self.misjudged(
+            0.0 if exact else self.scenario.estimation.friction_error, [pipe.id for pipe in pipes]
+        )
+        pipes = tuple(
+            replace(pipe, friction=pipe.friction * factor)
+            for pipe, factor in zip(pipes, factors, strict=True)
+        )
+
+        def model(active: Sequence[Happening]) -> NetworkModel:
+            built = GasModel(replace(self.changed(active), pipes=pipes))
+            built.announced = self.load_factors(active)
+            return built
+
+        return {self.name: self.timeline(self.known(exact), model)}
 
     def drawing(self) -> dict[str, Any]:
         network = self.network

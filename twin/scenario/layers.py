@@ -123,7 +123,7 @@ def _stack(
 
 def _anchored(key: str | int, value: Any, folder: Path) -> Any:
     """Paths made absolute, as each is relative to the file that states it."""
-    if isinstance(value, dict) and key not in ("estimator", "pressure", "load", "ratio"):
+    if isinstance(value, dict) and key not in ("estimator", "pressure", "load", "ratio", "pv"):
         return {inner: _anchored(inner, each, folder) for inner, each in value.items()}
     # Built-in names have no dot, and files always have a suffix.
     if key in (*FILE_KEYS, "profile") and isinstance(value, str) and "." in value:

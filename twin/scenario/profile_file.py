@@ -11,7 +11,7 @@ from twin.arrays import Floats
 from twin.errors import InputError, suggest
 from twin.plants.profiles import Curve
 from twin.readers.series import read_series
-from twin.scenario.schema import ProfileFile
+from twin.scenario.schema_networks import ProfileFile
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ def run_study(study: Study, out: Path | None, overwrite: bool = False) -> Result
         "scenario": study.resolved(),
         "inputs": {str(path): cache.file_digest(path) for path in study.files()},
         "notes": study.notes,
+        "lag_s": study.lag_s,
         "networks": {name: site.drawing() for name, site in study.sites.items()},
         "couplings": [asdict(transfer) for transfer in study.transfers],
     }

@@ -2,8 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar, get_args
+from typing import Any, Generic, NamedTuple, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -14,8 +13,7 @@ from twin.scenario.layers import Place
 Model = TypeVar("Model", bound=BaseModel)
 
 
-@dataclass(frozen=True)
-class Sound(Generic[Model]):
+class Sound(NamedTuple, Generic[Model]):
     """What is left of the keys without the faulty ones."""
 
     value: Model

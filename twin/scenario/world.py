@@ -14,6 +14,8 @@ from twin.scenario.study import Study
 SIMULATORS: Any = {
     "power": {"python": "twin.simulators:PowerSimulator"},
     "gas": {"python": "twin.simulators:GasSimulator"},
+    "heat": {"python": "twin.simulators:HeatSimulator"},
+    "links": {"python": "twin.simulators:LinkSimulator"},
     "sensors": {"python": "twin.simulators:SensorSimulator"},
     "estimator": {"python": "twin.simulators:EstimatorSimulator"},
     "recorder": {"python": "twin.simulators.recorder:RecorderSimulator"},
@@ -71,15 +73,22 @@ def wire(
         )
 
     sensors = start("sensors", "sensors")
-    agents = [start("estimator", name, estimator=name) for name in study.options]
+    agents = [
+        start("estimator", f"estimator-{number}", estimator=name)
+        for number, name in enumerate(study.estimators, 1)
+    ]
     for network in networks.values():
         world.connect(network, sensors, "frame")
         for agent in agents:
             world.connect(network, agent, ("frame", "reference"))
+    sender = sensors
+    if study.has_links:
+        sender = start("links", "links")
+        world.connect(sensors, sender, ("log", "sent"))
     for agent in agents:
-        world.connect(sensors, agent, "samples")
+        world.connect(sender, agent, "samples")
 
-    logged = list(entities.values())
+    logged = [*networks.values(), sender, *agents]
     recorder = start("recorder", "recorder", recording=recording, report=report)
     for entity in logged:
         world.connect(entity, recorder, "log")

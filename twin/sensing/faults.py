@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twin.arrays import Floats, Ints
+from twin.arrays import Bools, Floats, Ints
+from twin.channels import Frame
 from twin.sensing.amount import Amount
 from twin.sensing.sensors import Scan
 from twin.streams import Draws
@@ -29,8 +30,12 @@ class WindowedFault:
         hit = self.rows[scan.due[self.rows]]
         if self.probability < 1:
             hit = hit[self.chance.uniform(scan.time_s, hit) < self.probability]
-        scan.value[hit] = self.effect(scan, hit)
-        scan.label(hit, self.name)
+        if len(hit):
+            before, lost = scan.value[hit], scan.lost[hit]
+            scan.value[hit] = self.effect(scan, hit)
+            # A sample that the fault left as it was is not bad data.
+            changed = abs(scan.value[hit] - before) > 1e-6 * scan.sigma[hit]
+            scan.label(hit[changed | (scan.lost[hit] != lost)], self.name)
 
 
 def outlier(size: Amount, up_to: Amount, draws: Draws) -> Effect:
@@ -50,3 +55,65 @@ def bias(size: Amount) -> Effect:
 def dropout(scan: Scan, rows: Ints) -> Floats:
     scan.lost[rows] = True
     return scan.value[rows]
+
+
+def drift(size: Amount, start_s: float, per_s: float) -> Effect:
+    def effect(scan: Scan, rows: Ints) -> Floats:
+        value = scan.value[rows]
+        return value + size.of(value, scan.sigma[rows]) * (scan.time_s - start_s) / per_s
+
+    return effect
+
+
+def stuck(value: float | None, channels: int) -> Effect:
+    held = np.full(channels, np.nan if value is None else value)
+
+    def effect(scan: Scan, rows: Ints) -> Floats:
+        held[rows] = np.where(np.isnan(held[rows]), scan.value[rows], held[rows])
+        return held[rows]
+
+    return effect
+
+
+def scale(factor: float) -> Effect:
+    return lambda scan, rows: factor * scan.value[rows]
+
+
+def swap(source: Ints) -> Effect:
+    return lambda scan, rows: scan.value[source[rows]]
+
+
+def burst(size: Amount, draws: Draws) -> Effect:
+    def effect(scan: Scan, rows: Ints) -> Floats:
+        value = scan.value[rows]
+        return value + size.of(value, scan.sigma[rows]) * draws.normal(scan.time_s, rows)
+
+    return effect
+
+
+def quantise(size: Amount, channels: int) -> Effect:
+    steps = np.full(channels, np.nan)  # fixed at the first sample, as σ may follow the reading
+
+    def effect(scan: Scan, rows: Ints) -> Floats:
+        value = scan.value[rows]
+        steps[rows] = np.where(np.isnan(steps[rows]), size.of(value, scan.sigma[rows]), steps[rows])
+        return np.round(value / steps[rows]) * steps[rows]
+
+    return effect
+
+
+def rotation(degrees: Floats, other_part: Ints, is_real: Bools, is_angle: Bools) -> Effect:
+    cosine, sine = (
+        np.cos(np.radians(degrees)),
+        np.sin(np.radians(degrees)) * np.where(is_real, -1, 1),
+    )
+
+    def effect(scan: Scan, rows: Ints) -> Floats:
+        turned = cosine * scan.value + sine * scan.value[other_part]
+        return np.where(is_angle, scan.value + degrees, turned)[rows]
+
+    return effect
+
+
+def injection(offsets: Callable[[float, Frame], Floats]) -> Effect:
+    return lambda scan, rows: (scan.value + offsets(scan.time_s, scan.frame))[rows]

@@ -1,6 +1,6 @@
 """Virtual PMUs and meters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from twin.arrays import Bools, Floats, Ints
-from twin.channels import is_angle, partner, wrapped
+from twin.channels import Frame, is_angle, partner, wrapped
 from twin.clock import next_multiple, ticks
 from twin.sensing.amount import Amount
 from twin.streams import Draws
@@ -40,7 +40,7 @@ class Scan:
     """All channels at one time. Faults change it in place; only those ``due`` are sent."""
 
     time_s: float
-    frame: Mapping[str, float]
+    frame: Frame
     due: Bools
     value: Floats
     sigma: Floats
@@ -87,7 +87,7 @@ class Sensors:
     def next_tick(self, tick: int) -> int:
         return next_multiple(tick, set(self.periods.tolist()))
 
-    def scan(self, time_s: float, frame: Mapping[str, float]) -> Scan:
+    def scan(self, time_s: float, frame: Frame) -> Scan:
         truth = np.array([frame[channel] for channel in self.channels], dtype=float)
         sigma = self._sigma(self._size(truth))
         noise = self._draws.uniform(time_s)

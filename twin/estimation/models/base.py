@@ -32,6 +32,7 @@ class NetworkModel(ABC):
     scale: Floats  # (states,) a typical size of each state, always positive
     matrix: Floats | None = None  # (channels, states), where every channel is linear in the state
     static = False  # whether the state is nothing but the drivers
+    announced: Floats | float = 1.0  # the factor on each driver of the load steps known so far
 
     @abstractmethod
     def steady(self, drivers: Floats) -> tuple[Floats, Floats]:

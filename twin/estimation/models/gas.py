@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack, qr
 
-from twin.arrays import Floats
+from twin.arrays import Floats, Ints
 from twin.errors import RunError
 from twin.estimation.models.base import Linearised, NetworkModel
 from twin.networks.gas.equations import Equations, theta
@@ -23,10 +23,11 @@ class GasModel(NetworkModel):
 
     def __init__(self, network: GasNetwork) -> None:
         self.equations = equations = Equations(network, cell_m=np.inf)
-        self.channels, readout = equations.readout()
+        self.channels, readout, offset = equations.readout()
         self.drivers = tuple(f"gas/node/{node.id}/load" for node in network.loaded)
         self.nominal_drivers = network.load_kg_s
-        self._kept, self._expand = _independent_unknowns(equations)
+        self._kept, self._expand, leaked = _independent_unknowns(equations)
+        self._offset = offset + readout @ leaked
         self.matrix = readout @ self._expand
         is_pressure = self._kept < equations.pressures
         self.scale = np.where(
@@ -84,6 +85,9 @@ class GasModel(NetworkModel):
         by_state = inverse[:, stored] @ by_old[stored][:, self._kept]
         return Linearised(new[self._kept], by_state, inverse[:, self.equations.load_rows])
 
+    def observe(self, points: Floats, rows: Ints) -> Floats:
+        return self.matrix[rows] @ points + self._offset[rows, None]
+
     def _solve(self, old: Floats, drivers: Floats, step_s: float) -> tuple[Floats, Floats]:
         """One implicit step and its inverse Jacobian. Where none exists, the linearised step."""
         weight, storage = self._weight(step_s), self._storage / step_s
@@ -129,8 +133,8 @@ class GasModel(NetworkModel):
         return jacobian
 
 
-def _independent_unknowns(equations: Equations) -> tuple[np.ndarray, Floats]:
-    """Which unknowns are states, and the matrix that gives all unknowns from those."""
+def _independent_unknowns(equations: Equations) -> tuple[Ints, Floats, Floats]:
+    """Which unknowns are states, and the matrix and offset that give all unknowns from those."""
     junctions = [n for n, node in enumerate(equations.network.nodes) if node.kind == "junction"]
     balance = equations.outflow[junctions].toarray()
     links = balance[:, equations.first_link :]
@@ -140,6 +144,9 @@ def _independent_unknowns(equations: Equations) -> tuple[np.ndarray, Floats]:
         implied = equations.first_link + order[: np.count_nonzero(abs(upper.diagonal()) > 1e-9)]
     kept = np.setdiff1d(np.arange(equations.size), implied)
     expand = np.eye(equations.size)[:, kept]
-    if len(implied):
-        expand[implied] = -np.linalg.pinv(balance[:, implied]) @ balance[:, kept]
-    return kept, expand
+    offset, inverse = np.zeros(equations.size), -np.linalg.pinv(balance[:, implied])
+    expand[implied], offset[implied] = (
+        inverse @ balance[:, kept],
+        inverse @ equations.leaks[junctions],
+    )
+    return kept, expand, offset

@@ -101,3 +101,20 @@ def _nudged(point: Floats, nudges: Floats) -> Floats:
     entries = np.arange(len(point))
     points[entries, entries + 1] += nudges
     return points
+
+
+class UpwindSimulation:
+    """The model run as if it were the network, which is the papers' protocol."""
+
+    def __init__(self, network: HeatNetwork, load_mw: Floats) -> None:
+        self.switch(network)
+        self._state = self._model.steady(load_mw)[0][:, None]
+
+    def switch(self, network: HeatNetwork) -> None:
+        self._model = HeatModel(network)
+
+    def step(self, step_s: float, load_mw: Floats) -> None:
+        self._state = self._model.advance(self._state, load_mw[:, None], step_s)
+
+    def values(self) -> Floats:
+        return self._model.observe(self._state, np.arange(len(self._model.channels)))[:, 0]

@@ -108,6 +108,7 @@ class Equations:
         linear += [(self.first_balance + at, at, 1.0) for at in held]
         self.held = np.zeros(size)
         self.held[[self.first_balance + at for at in held]] = list(held.values())
+        self.leaks = np.array([each.leak_kg_s for each in network.nodes])
         self.load_rows = np.array([self.first_balance + node[n.id] for n in network.loaded], int)
 
         self.storage, self.linear = _matrix(storage, (size, size)), _matrix(linear, (size, size))
@@ -156,13 +157,14 @@ class Equations:
         """b, for loads (loaded nodes,) or (loaded nodes, k)."""
         sides = np.add.outer(self.held, np.zeros(load_kg_s.shape[1:]))
         sides[self.load_rows] = load_kg_s
+        sides[self.first_balance :].T[...] += self.leaks
         return sides
 
     def line_pack_kg(self, unknowns: Floats) -> float:
         return float((self.storage @ unknowns)[: self.cells].sum())
 
-    def readout(self) -> tuple[tuple[str, ...], sparse.csr_array]:
-        """The channels, and the matrix that gives them from the unknowns."""
+    def readout(self) -> tuple[tuple[str, ...], sparse.csr_array, Floats]:
+        """The channels, and the matrix and offset that give them from the unknowns."""
         network, pick = self.network, sparse.eye_array(self.size, format="csr")
         names = [f"gas/node/{name}/pressure" for name in self.node]
         names += [f"gas/node/{each.id}/load" for each in network.loaded]
@@ -176,4 +178,8 @@ class Equations:
             pick[[face for faces in self.pipe_faces for face in faces]],
             pick[self.first_link :],
         ]
-        return tuple(names), sparse.vstack(rows, format="csr")
+        offset = np.zeros(len(names))
+        offset[len(self.node) :][: len(network.loaded)] = [
+            -each.leak_kg_s for each in network.loaded
+        ]
+        return tuple(names), sparse.vstack(rows, format="csr"), offset

@@ -23,6 +23,7 @@ class Node:
     height_m: float = 0.0
     max_bar: float | None = None
     position: tuple[float, float] | None = None
+    leak_kg_s: float = 0.0  # escapes on top of the load, and past its meter
 
 
 @dataclass(frozen=True)

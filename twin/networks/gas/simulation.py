@@ -44,11 +44,11 @@ class GasSimulation:
         self.cell_m = cell_m
         self.switch(network)
         self.unknowns = steady_state(self.equations, load_kg_s)
-        self.channels, self._readout = self.equations.readout()
 
     def switch(self, network: GasNetwork) -> None:
         """Go on with the same gas in a network whose links or pressures are set differently."""
         self.equations = Equations(network, self.cell_m)
+        self.channels, self._readout, self._offset = self.equations.readout()
         self._step_s = 0.0
         self._solve: Callable[[Floats], Floats] | None = None
 
@@ -82,7 +82,7 @@ class GasSimulation:
         self.unknowns = new
 
     def values(self) -> Floats:
-        return self._readout @ self.unknowns
+        return self._readout @ self.unknowns + self._offset
 
     def line_pack_kg(self) -> float:
         return self.equations.line_pack_kg(self.unknowns)

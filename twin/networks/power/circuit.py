@@ -43,3 +43,8 @@ class Circuit(Protocol):
 
     @property
     def live(self) -> Bools: ...
+
+
+def bus_of(name: str) -> str:
+    """A node's or a branch end's name without its phase."""
+    return name.partition(".")[0]

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -41,7 +41,6 @@ class Newton:
         ).ravel()
         dense = grid.nodes <= DENSE_NODES
         self.admittance = grid.admittance.toarray() if dense else grid.admittance
-        self.constant_power = not (grid.by_current.any() or grid.by_impedance.any())
         self.correction: Callable[[Floats], Floats] | None = None
 
     def solve(self, demand: Complexes, generation: Floats) -> Complexes:
@@ -50,7 +49,7 @@ class Newton:
         injection = generation - demand
         for _ in range(60):
             voltage = magnitude * np.exp(1j * angle)
-            if not self.constant_power:
+            if self.grid.voltage_dependent:
                 injection = generation - self.grid.consumption(demand, magnitude)
             mismatch = voltage * (self.admittance @ voltage).conj() - injection
             residual = mismatch.view(float)[self.equations]
@@ -133,7 +132,7 @@ class Runpp:
         return np.array(self.net._ppc["internal"]["V"])
 
 
-@cache
+@lru_cache(maxsize=8)
 def newton_agrees(grid: Grid) -> bool:
     """Whether the quick solver matches ``runpp`` on this grid, at and off the nominal case."""
     try:

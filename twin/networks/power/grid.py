@@ -73,11 +73,12 @@ class Grid:
         _, island = connected_components(graph, directed=False)
         return np.isin(island, island[self.slack])
 
+    @cached_property
+    def voltage_dependent(self) -> bool:
+        return bool(self.by_current.any() or self.by_impedance.any())
+
     def cut_off(self) -> list[str]:
         return [bus for bus, node in self.node_of.items() if not self.live[node]]
-
-    def ends_at(self, bus: str) -> list[str]:
-        return [end for end in self.end_of if end.startswith(f"{bus}-")]
 
     def consumption(self, demand: Complexes, magnitude: Floats) -> Complexes:
         """What a demand really takes at these voltage magnitudes."""

@@ -1,0 +1,222 @@
+"""Trains the neural forecasters on the history, and tunes the filters around them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from twin import streams
+from twin.arrays import Floats
+from twin.cache import Arrays
+from twin.estimation import learned, neural
+from twin.estimation.belief import triangularize
+from twin.estimation.forecasters import Holt
+from twin.estimation.learned import LearnedNoise, ModeFeatures, NodeFeatures, OnlineForecaster
+from twin.estimation.load_forecaster import FEATURES, LoadFeatures, LoadForecaster
+from twin.estimation.tracker import Tracker
+from twin.estimation.tuning import Settings
+from twin.estimation.workshop import CHOICES, UNTUNED, Workshop
+
+LEARNING_STEPS = 4032
+MODES = 12
+PLASTICITY = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1]
+
+
+def _trained(
+    shop: Workshop,
+    what: str,
+    details: object,
+    build: Callable[[], Any],
+    lesson: Callable[[], tuple[Floats, Floats]],
+    **how: Any,
+) -> Any:
+    def train() -> Arrays:
+        seed = streams.key(shop.setup.seed, what, shop.name)
+        return neural.train(
+            build, *lesson(), seed=seed, description=f"Training the {what} ({shop.name})", **how
+        )
+
+    return neural.loaded(build, shop.cached("model", (what, details), train))
+
+
+def _past_estimates(
+    shop: Workshop, tracker: Tracker | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """Evenly spaced earlier times, a filter's estimates of the drivers, and the reference."""
+    view, history = shop.view, shop.view.history.last(LEARNING_STEPS)
+    regular, rows = view.on_step(history), view.driver_rows
+    estimates = shop.rehearsal(LEARNING_STEPS, tracker).value
+    return (
+        history.times_s[regular],
+        estimates[regular][:, rows],
+        history.reference[regular][:, rows],
+    )
+
+
+def load_tracker(
+    shop: Workshop, kind: str, layers: int, units: int, window: int, updates: int
+) -> Tracker:
+    """SCKF-LSTM: gas or heat loads are forecast by an LSTM or an MLP."""
+    view, own = shop.view, shop.own
+    if not own.any():
+        return shop.holt()
+    mean = view.past_drivers.mean(axis=0)
+    mean = np.where(abs(mean) > 1e-9, mean, 1.0)
+    scaled, metered = (view.past_drivers / mean)[:, own], np.isin(view.driver_rows, view.measured)
+    features = LoadFeatures(
+        mean, max(scaled.std(), 0.01), max(np.diff(scaled, axis=0).std(), 1e-6), metered, own
+    )
+    build: Callable[[], Any] = partial(neural.Lstm, FEATURES, [units] * layers, 1)
+    if kind == "MLP":
+        build = partial(neural.mlp, FEATURES * window, [units] * layers, 1)
+    details = (layers, units, window, updates)
+    network = _trained(
+        shop,
+        kind,
+        details,
+        build,
+        lambda: features.examples(*_past_estimates(shop), window),
+        updates=updates,
+    )
+    tracker = partial(
+        shop.tracker, forecaster=LoadForecaster(features, partial(neural.run, network), window)
+    )
+    return tracker(
+        shop.tune(
+            f"the {kind}'s filter",
+            details,
+            tracker,
+            shop.holt_settings,
+            {"noise": CHOICES["noise"]},
+        )
+    )
+
+
+def _change_root(shop: Workshop) -> Floats:
+    """A root of the full covariance of the voltages' change over one step."""
+    changes = np.diff(shop.view.past_drivers, axis=0).T / np.sqrt(len(shop.view.past_drivers))
+    return triangularize(changes, diagonal=1e-3 * shop.usual_change.diagonal())
+
+
+def _walking(shop: Workshop) -> Tracker:
+    """The filter whose estimates train the networks: a random walk with full covariance."""
+    return replace(
+        shop.tracker(UNTUNED), forecaster=Holt(1.0, 0.0), driver_noise=_change_root(shop)
+    )
+
+
+def _online_tracker(
+    shop: Workshop,
+    what: str,
+    details: object,
+    forecaster: OnlineForecaster,
+    noise: Callable[[Floats], Any],
+    online: bool,
+) -> Tracker:
+    root = _change_root(shop)
+
+    def build(settings: Settings) -> Tracker:
+        learning = replace(forecaster, plasticity=settings["plasticity"] * online)
+        return replace(
+            shop.tracker(UNTUNED), forecaster=learning, driver_noise=noise(settings["noise"] * root)
+        )
+
+    choices = {"noise": CHOICES["noise"]} | ({"plasticity": PLASTICITY} if online else {})
+    return build(
+        shop.tune(
+            f"the {what}'s filter",
+            (details, online),
+            build,
+            {"noise": 1.0, "plasticity": 1e-4},
+            choices,
+        )
+    )
+
+
+def utkf_tracker(shop: Workshop, window: int, updates: int, online: bool) -> Tracker:
+    """UTKF: a CNN-LSTM for each node's voltage."""
+    changes = np.diff(shop.view.past_drivers, axis=0)
+    leading = np.linalg.eigh(changes.T @ changes)[1][:, -1]
+    features = NodeFeatures(
+        np.maximum(changes.std(axis=0), 0.01 * shop.usual_change.diagonal()),
+        np.where(leading < 0, -1.0, 1.0),
+    )
+
+    def lesson() -> tuple[Floats, Floats]:
+        inputs, targets = learned.examples(
+            features, *_past_estimates(shop, _walking(shop))[:2], window
+        )
+        return inputs, targets.reshape(-1, 1)
+
+    network = _trained(
+        shop,
+        "CNN-LSTM",
+        (window, updates),
+        partial(neural.CnnLstm, 2),
+        lesson,
+        updates=updates,
+        batch=256,
+    )
+    weights = np.tile(neural.output_layer(network), (len(features.change), 1))
+    forecaster = OnlineForecaster(
+        features, partial(neural.run, network.hidden), weights, window, 0.0
+    )
+    return _online_tracker(
+        shop, "CNN-LSTM", (window, updates), forecaster, lambda root: root, online
+    )
+
+
+def lstm_tracker(
+    shop: Workshop, units: list[int], window: int, updates: int, online: bool
+) -> Tracker:
+    """LSTM-UKF: one LSTM for the voltages, and one for the covariance of its forecast."""
+    past = shop.view.past_drivers
+    changes = np.diff(past, axis=0)
+    variances, modes = np.linalg.eigh(changes.T @ changes / len(changes))
+    count = int(np.clip(np.count_nonzero(variances > 1e-4 * variances[-1]), 1, MODES))
+    modes, least = modes[:, -count:], 1e-3 * shop.usual_change[0, 0]
+    features = ModeFeatures(
+        past.mean(axis=0),
+        modes,
+        np.maximum((changes @ modes).std(axis=0), least),
+        np.maximum((past @ modes).std(axis=0), least),
+    )
+    build, details = (
+        partial(neural.Lstm, 2 * count + 6, units, count, 0.2),
+        (units, window, updates),
+    )
+
+    def lesson() -> tuple[Floats, Floats]:
+        return learned.examples(features, *_past_estimates(shop, _walking(shop))[:2], window)
+
+    network = _trained(shop, "LSTM", details, build, lesson, updates=updates)
+
+    def misses() -> tuple[Floats, Floats]:
+        inputs, targets = lesson()
+        errors = targets - neural.run(network, inputs)
+        return inputs, errors / np.maximum(errors.std(axis=0), 1e-9)
+
+    # Half as long: it has less to learn, and more would teach it the noise.
+    spread = _trained(
+        shop,
+        "covariance LSTM",
+        details,
+        build,
+        misses,
+        updates=updates // 2,
+        rate=1e-3,
+        loss=neural.gaussian_loss,
+    )
+    forecaster = OnlineForecaster(
+        features, partial(neural.run, network.hidden), neural.output_layer(network), window, 0.0
+    )
+    return _online_tracker(
+        shop,
+        "LSTM",
+        details,
+        forecaster,
+        partial(LearnedNoise, features, partial(neural.run, spread)),
+        online,
+    )

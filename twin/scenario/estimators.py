@@ -1,0 +1,58 @@
+"""The ``estimators`` list, and the ``[estimator.NAME]`` tables."""
+
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any, NamedTuple
+
+from twin.clock import format_duration
+from twin.errors import InputError, suggest
+from twin.estimation.protocol import Estimator, Setup
+from twin.estimation.recipes import RECIPES, Recipe
+from twin.scenario.checker import Checker
+from twin.scenario.validation import validate
+
+
+class Choice(NamedTuple):
+    recipe: Recipe
+    options: Any
+
+    def build(self, setup: Setup) -> Estimator:
+        return self.recipe.build(setup, self.options)
+
+
+def read_estimators(
+    check: Checker, periods_s: Callable[[str], Collection[float]]
+) -> dict[str, Choice]:
+    scenario, chosen = check.scenario, {}
+    for name in dict.fromkeys([*scenario.estimators, *scenario.estimator]):
+        given = dict(scenario.estimator.get(name, {}))
+        is_run = name in scenario.estimators
+        place = ("estimators",) if is_run and "use" not in given else ("estimator", name)
+        with check.problems.at(check.where(*place)):
+            kind = str(given.pop("use", name))
+            if kind not in RECIPES:
+                raise InputError(f'unknown estimator "{kind}"{suggest(kind, RECIPES)}')
+            recipe = RECIPES[kind]
+            options = validate(
+                recipe.options, given, partial(check.where, "estimator", name), check.problems
+            ).value
+            if is_run:
+                chosen[name] = Choice(recipe, options)
+                _check_needs(check, name, recipe, periods_s)
+    return chosen
+
+
+def _check_needs(
+    check: Checker, name: str, recipe: Recipe, periods_s: Callable[[str], Collection[float]]
+) -> None:
+    if not set(recipe.networks) & set(check.layers.data):
+        raise InputError(
+            f"{name} needs a {' or '.join(recipe.networks)} network, as it differs from its "
+            "baseline only there"
+        )
+    steps_s = [min(periods_s(network)) for network in recipe.networks if network in check.sites]
+    needed_s = recipe.least_history * max(steps_s, default=0.0)
+    if check.scenario.history < needed_s and not check.damaged & {"sensor", "history"}:
+        raise InputError(
+            f"{name} learns from the history; set history to {format_duration(needed_s)} or more"
+        )
