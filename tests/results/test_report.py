@@ -147,7 +147,7 @@ def test_the_page_says_who_won_and_shows_bands_faults_and_the_fate_of_samples(re
     assert page.locator("article:has-text('2. rough') p").all_inner_texts() == [
         "Weakest: pressure, with 4.0× the lowest RMSE; worst at gas/node/a/pressure.",
         "Worst step: pressure off by 2.00 bar at 40min, 5.0× its usual error, during bias.",
-        "Worst fault: bias raised the pressure error 3.0×; it recovered in 5min.",
+        "Worst fault: the pressure error rose 3.0× during bias; it recovered in 5min.",
         "Overconfident: its 95% band holds 50% of the pressure errors.",
     ]
     band = traces(page, "channel-plot")["fine, 95%"]["y"]

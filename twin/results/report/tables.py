@@ -61,10 +61,11 @@ def _faults(estimators: Mapping[str, Any]) -> Table:
                 unit = each["quantities"].get(quantity, {}).get("unit", "")
                 errors = [scores.get(key) for key in ("before", "during", "after")]
                 recovery = None if (s := scores.get("recovery_s")) is None else format_duration(s)
-                if any(error is not None for error in errors):
+                if errors[0] is not None or errors[2] is not None:  # else it lasts the whole run
                     rows.append([fault["name"], *span, quantity, unit, name, *errors, recovery])
-    faults, quantities = (list(dict.fromkeys(row[n] for row in rows)) for n in (0, 3))
-    rows.sort(key=lambda row: (faults.index(row[0]), quantities.index(row[3])))
+    # The estimators side by side, for each fault and quantity.
+    order = {key: n for n, key in enumerate(dict.fromkeys(tuple(row[:4]) for row in rows))}
+    rows.sort(key=lambda row: order[tuple(row[:4])])
     headings = ["Fault", "Start", "End", "Quantity", "Unit", "Estimator"]
     return Table([*headings, "Error before", "Error during", "Error after", "Recovery"], rows)
 

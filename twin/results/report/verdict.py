@@ -146,7 +146,7 @@ def _worst_fault(record: Mapping[str, Any]) -> Iterator[Finding]:
     ]
     if rises and (worst := max(rises, key=lambda each: each[0]))[0] >= NOTABLE_RISE:
         rise, fault, quantity, recovery_s = worst
-        text = f"{fault} raised the {quantity} error {_times(rise)}"
+        text = f"the {quantity} error rose {_times(rise)} during {fault}"
         if recovery_s is not None:
             delay = f"in {format_duration(recovery_s)}" if recovery_s else "at once"
             text += f"; it recovered {delay}"

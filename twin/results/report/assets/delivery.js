@@ -3,6 +3,7 @@
 const FATE_COLOURS = ["#e4e9ee", "#e69f00", "#1c2530", "#2f95d0"];
 const [ON_TIME, LATE, LOST, MARKED] = [1, 2, 3, 4]; // the first three as in delivery.py
 const FAULTY = -1;
+const MOST_ROWS = 400;
 const MOST_ROW_LABELS = 24;
 
 function setUpDelivery() {
@@ -26,17 +27,33 @@ function setUpDelivery() {
   );
 }
 
+// A row for each measured channel, or for each place if there are too many.
+function mapRows(network) {
+  const sensed = [...data.delivery.channels.entries()].filter(
+    ([, channel]) => network < 0 || data.networkOf[channel] === network,
+  );
+  const rows = new Map();
+  for (const [member, channel] of sensed) {
+    const full = data.channels[channel];
+    const name = sensed.length > MOST_ROWS ? full.slice(0, full.lastIndexOf("/")) : full;
+    if (!rows.has(name)) rows.set(name, { name, members: [] });
+    rows.get(name).members.push(member);
+  }
+  return [...rows.values()];
+}
+
 function drawDelivery() {
   const { channels, times, fates, faulty, flagged, binSeconds } = data.delivery;
   const [network, marker] = [chosen("sample-network"), chosen("sample-marks")];
   const marks = marker === FAULTY ? faulty : flagged[marker];
-  const rows = [...channels.keys()].filter(
-    (row) => network < 0 || data.networkOf[channels[row]] === network,
-  );
-  const z = rows.map((row) =>
+  const rows = mapRows(network);
+  const z = rows.map(({ members }) =>
     times.map((_, column) => {
-      const at = row * times.length + column;
-      return fates[at] !== LOST && marks && bitAt(marks, at) ? MARKED : fates[at] || null;
+      const cells = members.map((member) => member * times.length + column);
+      const worst = Math.max(...cells.map((at) => fates[at]));
+      return worst !== LOST && marks && cells.some((at) => bitAt(marks, at))
+        ? MARKED
+        : worst || null;
     }),
   );
   const labels = [
@@ -45,7 +62,7 @@ function drawDelivery() {
     "lost",
     plain(element("sample-marks").selectedOptions[0]?.text ?? ""),
   ];
-  const names = rows.map((row) => plain(data.channels[channels[row]]));
+  const names = rows.map((row) => plain(row.name));
   const every = Math.ceil(rows.length / MOST_ROW_LABELS);
   const tickvals = [...rows.keys()].filter((row) => row % every === 0);
   const map = {
@@ -64,12 +81,12 @@ function drawDelivery() {
     ),
     hoverinfo: "x+text",
     hoverongaps: false,
-    meta: { channels: rows.map((row) => channels[row]) },
+    meta: { channels: rows.map((row) => channels[row.members[0]]) },
   };
   const keys = labels.flatMap((label, n) =>
     label ? [legendKey(label, { symbol: "square", size: 12, color: FATE_COLOURS[n] })] : [],
   );
-  const yaxis = axis("Sensor channel", {
+  const yaxis = axis("Sensor", {
     tickvals,
     ticktext: tickvals.map((row) => names[row]),
     tickfont: { size: 10.5 },
@@ -82,7 +99,8 @@ function drawDelivery() {
     "sample-plot",
     [map, ...keys],
     { height, xaxis: { ...timeAxis(), showgrid: false }, yaxis },
-    "A sample is late if it arrives after the estimators have stopped waiting for it.",
+    "Late is any sample that came after the estimators stopped waiting, even if it was folded in.",
+    rows.some((row) => row.members.length > 1) && "A row shows the worst of one place's channels.",
     "Click a row to plot it.",
     thinningNote(binSeconds, "its worst sample"),
   );

@@ -59,8 +59,8 @@ function errorScale(diagram, quantity) {
     .sort((a, b) => a - b);
   const cmax = logs.at(-1) ?? 0;
   // Nodes that are held at a set value have next to no error, and would stretch the scale.
-  const least = logs[Math.floor(logs.length / 10)] ?? 0;
-  const cmin = Math.min(Math.max(least, cmax - MOST_DECADES), cmax - 0.1);
+  const visible = logs.filter((each) => each > cmax - MOST_DECADES);
+  const cmin = Math.min(visible[Math.floor(visible.length / 10)] ?? 0, cmax - 0.1);
   const tickvals = [0, 1, 2, 3].map((n) => cmin + (n * (cmax - cmin)) / 3);
   const { name, unit } = data.quantities[quantity];
   const colorbar = {
