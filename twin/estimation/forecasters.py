@@ -35,8 +35,8 @@ class Holt:
     beta: float
     damping: float = 0.9
 
-    def start(self, drivers: Floats, before: object) -> Trend:
-        return Trend(drivers, np.zeros_like(drivers))
+    def start(self, drivers: Floats, before: Trend | None) -> Trend:
+        return Trend(drivers, before.slope if before else np.zeros_like(drivers))
 
     def predict(self, memory: Trend, time_s: float, steps: float) -> Floats:
         reach = (1 - self.damping**steps) / (1 - self.damping)

@@ -143,6 +143,7 @@ class Setup:
     transfers: Sequence[Transfer]
     seed: int
     key: str  # a digest of all this, for the cache
+    learned_voltage_noise: bool = False
 
 
 class Estimator(Protocol):

@@ -1,5 +1,7 @@
 """Tells a real jump from bad data, so that robust weights do not lock the sensors out."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
@@ -9,6 +11,7 @@ from twin.estimation.weights import Innovations
 
 ODD_SIGMAS = 4.0
 PATIENCE = 4  # odd innovations of one sign in a row, before a jump is considered
+USUAL_CHANGES = 100.0  # how many of one step's usual changes a jump may be
 MANY = 0.3  # or this share of all readings at once
 
 
@@ -27,26 +30,57 @@ def suspects(streak: Ints) -> Bools:
 
 
 def widened(
-    prior: Belief, reach: Floats, jacobian: Floats, streak: Ints, innovations: Innovations
+    prior: Belief,
+    reaches: Sequence[Floats],
+    jacobian: Floats,
+    streak: Ints,
+    innovations: Innovations,
 ) -> Belief | None:
-    """The prior with room for a jump of the drivers, if one fits most suspect readings along with
-    the sound ones. A bad sensor that has redundant neighbours fits no such jump.
+    """The prior with room for a jump, if one fits most suspect readings along with the sound ones.
 
-    ``reach`` (states, drivers) is how far the largest likely jump of each driver moves the state.
+    A bad sensor that has redundant neighbours fits no jump. Each of ``reaches`` (states, any) spans
+    the jumps of one kind, from the narrowest to the widest; the first that fits is taken.
     """
     suspect = suspects(streak)
     heard = suspect | (streak == 0)  # a passing outlier elsewhere must not become part of the jump
-    slope = jacobian[heard] @ np.hstack([prior.root, reach])
     value, sigma, suspect = innovations.value[heard], innovations.sigma[heard], suspect[heard]
+    for reach in reaches:
+        slope = jacobian[heard] @ np.hstack([prior.root, reach])
+        shift = robust_fit(slope, value, sigma)
+        fits = abs(value - slope @ shift) < 3 * sigma
+        if fits[suspect].mean() >= 0.7 and fits[~suspect].sum() >= 0.9 * (~suspect).sum():
+            jump = shift[len(prior.mean) :]
+            return Belief(
+                prior.mean, triangularize(prior.root, reach * jump, (reach @ jump)[:, None])
+            )
+    return None
+
+
+def one_load_jumped(
+    prior: Belief, reach: Floats, jacobian: Floats, streak: Ints, innovations: Innovations
+) -> Belief | None:
+    """The prior with room for a jump of one load, if that alone explains the odd readings.
+
+    Two sensors that agree on it are evidence enough, without waiting.
+    """
+    std = np.sqrt(innovations.spread + innovations.sigma**2)
+    scaled, slopes, odd = innovations.value / std, jacobian @ reach / std[:, None], streak != 0
+    jumps = scaled @ slopes / ((slopes**2).sum(axis=0) + 1)
+    residuals = scaled[:, None] - slopes * jumps
+    best = int((residuals**2).sum(axis=0).argmin())
+    witnesses = odd & (abs(slopes[:, best] * jumps[best]) > ODD_SIGMAS)
+    convincing = witnesses.sum() >= 2 or (abs(streak[witnesses]) >= PATIENCE).any()
+    if not convincing or abs(residuals[:, best]).max() > ODD_SIGMAS:
+        return None
+    return Belief(prior.mean, triangularize(prior.root, reach[:, [best]] * jumps[best]))
+
+
+def robust_fit(slope: Floats, value: Floats, sigma: Floats) -> Floats:
+    """The standard normal vector whose image under ``slope`` fits most of the values."""
     size = slope.shape[1]
     unit, factor = Belief(np.zeros(size), np.eye(size)), np.ones(len(sigma))
     expected = Projection(np.zeros(len(sigma)), slope, np.empty((len(sigma), 0)))
     for iteration in range(8):
         shift = correct(unit, expected, value, sigma * np.sqrt(factor)).shift
-        residual = value - slope @ shift
-        factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 5 else 1.0)
-    fits = abs(residual) < 3 * sigma
-    if fits[suspect].mean() < 0.7 or fits[~suspect].sum() < 0.8 * (~suspect).sum():
-        return None
-    jump = shift[len(prior.mean) :]
-    return Belief(prior.mean, triangularize(prior.root, reach * jump, (reach @ jump)[:, None]))
+        factor = cauchy_factor(value - slope @ shift, sigma) ** (0.25 if iteration < 5 else 1.0)
+    return shift

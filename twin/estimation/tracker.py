@@ -121,12 +121,7 @@ class Tracker:
         view, step_s = self.view, time_s - track.time_s
         steps, before = step_s / view.step_s, view.models.at(track.time_s)
         forecast = self.forecaster.predict(track.forecast_memory, time_s, steps).copy()
-        noise = (
-            self.driver_noise(track.forecast_memory, time_s)
-            if callable(self.driver_noise)
-            else self.driver_noise
-        )
-        noise = noise * np.sqrt(steps)
+        noise = self._noise(track, time_s) * np.sqrt(steps)
         if self.adaptation:
             noise = noise * self.adaptation.noise_factor(track.change)[:, None]
         if model is not before:  # an announced event
@@ -168,18 +163,11 @@ class Tracker:
         )
         if self.weighting:
             streak, memory = recovery.streaks(track.streak, innovations), track.weight_memory
-            if (suspect := recovery.suspects(streak[rows])).any():
-                reach = self.view.by_drivers(model, step_s) * self.view.unknown_drivers
-                if wider := recovery.widened(
-                    prior, reach, model.jacobian(prior.mean, rows), streak[rows], innovations
-                ):
-                    prior, streak, memory = (
-                        wider,
-                        0 * streak,
-                        self.weighting.forget(memory, rows[suspect]),
-                    )
-                    expected, innovations = compare(prior)
-                    outcome = outcome._replace(events=("jump accepted",))
+            if wider := self._room_for_jump(track, model, step_s, streak[rows], innovations):
+                memory = self.weighting.forget(memory, rows[streak[rows] != 0])
+                prior, streak = wider, 0 * streak
+                expected, innovations = compare(prior)
+                outcome = outcome._replace(events=("jump accepted",))
             factors, memory = self.weighting.factors(memory, track.time_s, innovations)
             track = track._replace(weight_memory=memory, streak=streak)
             outcome = outcome._replace(
@@ -190,6 +178,40 @@ class Tracker:
             prior, measurement, expected, expected.mean + value, sigma
         )
         return outcome._replace(track=track._replace(belief=belief), innovation_std=std, nis=nis)
+
+    def _room_for_jump(
+        self,
+        track: Track,
+        model: NetworkModel,
+        step_s: float,
+        streak: Ints,
+        innovations: Innovations,
+    ) -> Belief | None:
+        suspected = recovery.suspects(streak).any()
+        if not suspected and (model.static or np.count_nonzero(streak) < 2):
+            return None
+        prior, by_drivers = track.belief, self.view.by_drivers(model, step_s)
+        if not model.static:  # the jump came with the first odd reading, and has spread since
+            step = model.linearise(prior.mean, track.drivers, step_s)
+            onwards = step.by_state + step.by_drivers @ self.view.pick
+            by_drivers = np.linalg.matrix_power(onwards, min(abs(streak).max(), 8) - 1) @ by_drivers
+        jacobian, widest = (
+            model.jacobian(prior.mean, innovations.rows),
+            by_drivers * self.view.unknown_drivers,
+        )
+        if not model.static and (
+            wider := recovery.one_load_jumped(prior, widest, jacobian, streak, innovations)
+        ):
+            return wider
+        if not suspected:
+            return None
+        # A jump in the directions of the usual changes keeps what is known of all others.
+        usual = by_drivers @ self._noise(track, track.time_s) * recovery.USUAL_CHANGES
+        return recovery.widened(prior, [usual, widest], jacobian, streak, innovations)
+
+    def _noise(self, track: Track, time_s: float) -> Floats:
+        noise = self.driver_noise
+        return noise(track.forecast_memory, time_s) if callable(noise) else noise
 
 
 def _after_event(

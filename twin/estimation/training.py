@@ -11,7 +11,6 @@ from twin import streams
 from twin.arrays import Floats
 from twin.cache import Arrays
 from twin.estimation import learned, neural
-from twin.estimation.belief import triangularize
 from twin.estimation.forecasters import Holt
 from twin.estimation.learned import LearnedNoise, ModeFeatures, NodeFeatures, OnlineForecaster
 from twin.estimation.load_forecaster import FEATURES, LoadFeatures, LoadForecaster
@@ -94,16 +93,10 @@ def load_tracker(
     )
 
 
-def _change_root(shop: Workshop) -> Floats:
-    """A root of the full covariance of the voltages' change over one step."""
-    changes = np.diff(shop.view.past_drivers, axis=0).T / np.sqrt(len(shop.view.past_drivers))
-    return triangularize(changes, diagonal=1e-3 * shop.usual_change.diagonal())
-
-
 def _walking(shop: Workshop) -> Tracker:
     """The filter whose estimates train the networks: a random walk with full covariance."""
     return replace(
-        shop.tracker(UNTUNED), forecaster=Holt(1.0, 0.0), driver_noise=_change_root(shop)
+        shop.tracker(UNTUNED), forecaster=Holt(1.0, 0.0), driver_noise=shop.learned_change
     )
 
 
@@ -115,7 +108,7 @@ def _online_tracker(
     noise: Callable[[Floats], Any],
     online: bool,
 ) -> Tracker:
-    root = _change_root(shop)
+    root = shop.learned_change
 
     def build(settings: Settings) -> Tracker:
         learning = replace(forecaster, plasticity=settings["plasticity"] * online)
@@ -140,7 +133,7 @@ def utkf_tracker(shop: Workshop, window: int, updates: int, online: bool) -> Tra
     changes = np.diff(shop.view.past_drivers, axis=0)
     leading = np.linalg.eigh(changes.T @ changes)[1][:, -1]
     features = NodeFeatures(
-        np.maximum(changes.std(axis=0), 0.01 * shop.usual_change.diagonal()),
+        np.maximum(changes.std(axis=0), 0.01 * shop.mean_change),
         np.where(leading < 0, -1.0, 1.0),
     )
 
@@ -176,7 +169,7 @@ def lstm_tracker(
     changes = np.diff(past, axis=0)
     variances, modes = np.linalg.eigh(changes.T @ changes / len(changes))
     count = int(np.clip(np.count_nonzero(variances > 1e-4 * variances[-1]), 1, MODES))
-    modes, least = modes[:, -count:], 1e-3 * shop.usual_change[0, 0]
+    modes, least = modes[:, -count:], 1e-3 * shop.mean_change
     features = ModeFeatures(
         past.mean(axis=0),
         modes,

@@ -61,7 +61,10 @@ def errors(view: NetworkView, history: History, values: Floats) -> Floats:
 def badness(view: NetworkView, history: History, rehearsal: Rehearsal) -> float:
     """The mean logarithm of each quantity's RMSE, which does not depend on their units."""
     error = errors(view, history, rehearsal.value)
-    groups = by_quantity(view.model.channels).values()
+    # A harmonic's angle is noise wherever its magnitude is next to nothing.
+    groups = [
+        rows for q, rows in by_quantity(view.model.channels).items() if q.name != "harmonic angle"
+    ]
     scores = [np.log(np.mean(error[:, rows] ** 2) + 1e-24) / 2 for rows in groups]
     return float(np.nan_to_num(np.mean(scores), nan=np.inf))
 
@@ -89,12 +92,13 @@ class Search:
             return scores[key]
 
         with progress.bar(description, 1.0) as report:
-            for _ in range(4):
+            for sweep in range(4):
                 before = at
                 for name, values in self.choices.items():
-                    for direction in (1, -1):
-                        while 0 <= at[name] + direction < len(values):
-                            trial = at | {name: at[name] + direction}
+                    strides = (4, 2, 1) if len(values) > 12 and sweep == 0 else (1,)
+                    for move in (stride * sign for stride in strides for sign in (1, -1)):
+                        while 0 <= at[name] + move < len(values):
+                            trial = at | {name: at[name] + move}
                             if not scored(trial) < scored(at) - 2e-3:
                                 break
                             at = trial

@@ -83,7 +83,7 @@ class Workshop:
         free = {name: values for name, values in choices.items() if name not in self.fixed}
         if not self.has_history or not len(self.view.measured) or not free:
             return start
-        history = self.view.history.last(TUNING_STEPS)
+        history = self.view.history.last(self._tuning_steps)
 
         def score(settings: Settings) -> float:
             return badness(
@@ -174,8 +174,27 @@ class Workshop:
         return ~np.isin(np.arange(len(self.view.model.drivers)), list(given))
 
     @cached_property
+    def learned_change(self) -> Floats:
+        """A root of the covariance of the drivers' change over one step in the history."""
+        past = self.view.past_drivers
+        changes = np.diff(past, axis=0).T * self.own[:, None] / np.sqrt(len(past))
+        least = 1e-3 * self.mean_change if self.view.model.static else 1e-5 * self.view.driver_size
+        return triangularize(changes, diagonal=least)
+
+    @cached_property
+    def mean_change(self) -> float:
+        """The same as one figure for all drivers."""
+        view = self.view
+        return float(
+            np.sqrt(
+                (np.diff(view.past_drivers, axis=0) ** 2).mean()
+                + (1e-6 * view.driver_size.max()) ** 2
+            )
+        )
+
+    @cached_property
     def usual_change(self) -> Floats:
-        """A root of the covariance of the drivers' change over one step.
+        """The root of Q, up to the factor that is tuned.
 
         Voltages get the papers' multiple of the identity. Loads keep their correlation: without it,
         a load that has no meter cannot follow the daily swing that the metered ones show.
@@ -184,19 +203,22 @@ class Workshop:
         if not self.has_history:
             usual = (0.003 if static else 0.01) * view.driver_size * np.sqrt(view.step_s / 300)
             return triangularize((usual * self.own * (not static))[:, None], diagonal=usual)
-        changes = np.diff(view.past_drivers, axis=0).T / np.sqrt(len(view.past_drivers))
-        if static:
-            return np.diag(
-                np.sqrt((changes**2).sum(axis=1).mean() + (1e-6 * view.driver_size) ** 2)
-            )
-        return triangularize(changes * self.own[:, None], diagonal=1e-5 * view.driver_size)
+        if static and not self.setup.learned_voltage_noise:
+            return self.mean_change * np.eye(len(view.driver_size))
+        return self.learned_change
+
+    @property
+    def _tuning_steps(self) -> int:
+        """A large grid gives enough errors to judge by in fewer steps. Pipes remember for hours."""
+        model = self.view.model
+        return TUNING_STEPS // 4 if model.static and len(model.scale) > 100 else TUNING_STEPS
 
     @cached_property
     def _calibration(self) -> Floats:
         view, calibration = self.view, np.ones(len(self.view.model.channels))
         if self.has_history and len(view.measured):
-            rehearsal = self.rehearsal(TUNING_STEPS)
-            shown = errors(view, view.history.last(TUNING_STEPS), rehearsal.predicted)[
+            rehearsal = self.rehearsal(self._tuning_steps)
+            shown = errors(view, view.history.last(self._tuning_steps), rehearsal.predicted)[
                 :, view.measured
             ]
             stated = np.nan_to_num(
@@ -235,12 +257,12 @@ class Workshop:
 
     @cached_property
     def _tuning_given(self) -> Given:
-        return self._given(TUNING_STEPS)
+        return self._given(self._tuning_steps)
 
     @cached_property
     def _coupling_error(self) -> Floats:
         """How far off the other networks' predictions of the drivers that they set are."""
-        error, history = 0.05 * self.view.driver_size, self.view.history.last(TUNING_STEPS)
+        error, history = 0.05 * self.view.driver_size, self.view.history.last(self._tuning_steps)
         given = [self._tuning_given(time_s) for time_s in history.times_s]
         for number in given[-1] if given else ():
             misses = [each[number] for each in given] - history.reference[

@@ -12,10 +12,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from twin.arrays import Bools, Floats
-from twin.channels import is_angle, wrapped
+from twin.channels import is_angle, matching, order_of, wrapped
 from twin.results.store import batches
 
 Piece = dict[str, NDArray[Any]]  # columns; texts are numbers in ``Reader.names``, and null is −1
+FAINT = 0.01  # of the largest voltage at the same order
 
 
 class Reader:
@@ -33,6 +34,20 @@ class Reader:
                 self._numbered("channel", batch["channel"].combine_chunks())
         self.channels = list(self.names["channel"])
         self._angles = np.array([is_angle(channel) for channel in self.channels], dtype=bool)
+        self.faint = self._faint()
+
+    def _faint(self) -> Bools:
+        """The magnitudes and angles of harmonic voltages that are next to nothing, as at a stiff
+        supply. An angle or a relative error means nothing there, and is not scored."""
+        sizes, faint = matching(["*/v_mag@h*"], self.channels), np.zeros(len(self.channels), bool)
+        level = np.zeros(len(self.channels))
+        for piece in self.pieces("truth") if len(sizes) else ():
+            level += np.bincount(piece["channel"], piece["value"], len(level))
+        orders = np.array([order_of(self.channels[row]) for row in sizes])
+        for row, order in zip(sizes, orders, strict=True):
+            angle = self.names["channel"][self.channels[row].replace("/v_mag@", "/v_angle@")]
+            faint[[row, angle]] = level[row] < FAINT * level[sizes[orders == order]].max()
+        return faint
 
     def pieces(self, table: str) -> Iterator[Piece]:
         for batch in batches(self.folder, table):
@@ -51,6 +66,7 @@ class Reader:
     def difference(self, piece: Piece, first: Floats, second: Floats) -> Floats:
         difference, angles = first - second, self._angles[piece["channel"]]
         difference[angles] = wrapped(difference[angles])
+        difference[angles & self.faint[piece["channel"]]] = np.nan
         return difference
 
     def _array(self, name: str, column: pa.Array) -> NDArray[Any]:
@@ -97,6 +113,15 @@ class Lookup:
             name: np.concatenate([each[name] for each in self._kept])
             for name in ("time", "channel", *columns)
         }
+        # Nearly always the piece's own times are enough, and they are far fewer rows to sort.
+        near = np.flatnonzero((other["time"] >= first) & (other["time"] <= last))
+        if len(near):
+            found, present = self._search({n: c[near] for n, c in other.items()}, piece, columns)
+            if not self._hold or present.all():
+                return found, present
+        return self._search(other, piece, columns)
+
+    def _search(self, other: Piece, piece: Piece, columns: tuple[str, ...]) -> tuple[Piece, Bools]:
         times = np.unique(other["time"])
         keys = other["channel"] * len(times) + times.searchsorted(other["time"])
         order = keys.argsort(kind="stable")

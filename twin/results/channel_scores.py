@@ -53,7 +53,7 @@ def series(reader: Reader, piece: Piece, samples: Lookup, wait_s: float) -> dict
     uncertain = np.isfinite(error + piece["std"]) & (error > 1e-9 * np.maximum(abs(truth), 1))
     return {
         "value": piece["value"],
-        "truth": truth,
+        "std": piece["std"],
         "square": error**2,
         "absolute": error,
         "relative": error / size,

@@ -1,6 +1,6 @@
 """Scores of harmonic runs: magnitude MAPE, angle error, THD error and the ranking of sources."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,14 @@ import numpy as np
 from twin.arrays import Bools
 from twin.channels import matching
 from twin.networks.power.circuit import bus_of
+from twin.results.aligned import Reader
 from twin.results.channel_scores import Means, number
-
-NEGLIGIBLE = 0.01  # of the largest voltage at an order; relative errors mean nothing below it
 
 
 def harmonic_scores(
-    means: Means, channels: Sequence[str], measured: Bools, scenario: Mapping[str, Any]
+    means: Means, reader: Reader, measured: Bools, scenario: Mapping[str, Any]
 ) -> dict[str, Any] | None:
-    harmonics = scenario.get("power", {}).get("harmonics")
+    channels, harmonics = reader.channels, scenario.get("power", {}).get("harmonics")
     if not harmonics or not channels:
         return None
     buses = np.array([bus_of(channel.split("/")[2]) for channel in channels])
@@ -34,8 +33,7 @@ def harmonic_scores(
         sizes, angles = (
             matching([f"power/bus/*/{part}@h{order}"], channels) for part in ("v_mag", "v_angle")
         )
-        level = np.nan_to_num(means.each("truth")[sizes])
-        visible = level > NEGLIGIBLE * level.max(initial=0.0)
+        visible = ~reader.faint[sizes]
 
         def scores(
             keep: Bools, sizes: Any = sizes, angles: Any = angles
@@ -51,12 +49,16 @@ def harmonic_scores(
             name: scores(visible & subset[sizes]) for name, subset in subsets.items()
         }
     emissions = matching(["power/bus/*/emission"], channels)
-    current = np.nan_to_num(means.each("value")[emissions])
+    current, std = (np.nan_to_num(means.each(name)[emissions]) for name in ("value", "std"))
+    # Across a short branch, a small error in voltage is a large one in current. So a bus ranks by
+    # what is left beyond twice its error, and is left out if that is nothing.
+    sure = current - 2 * std
     return {
         "orders": orders,
         "thd_error": number(means.pooled("absolute", matching(["power/bus/*/thd"], channels))),
         "ranking": [
-            {"bus": str(buses[emissions[n]]), "current": float(current[n])}
-            for n in np.argsort(-current, kind="stable")
+            {"bus": str(buses[emissions[n]]), "current": float(current[n]), "std": float(std[n])}
+            for n in np.argsort(-sure, kind="stable")
+            if sure[n] > 0
         ],
     }

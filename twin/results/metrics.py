@@ -55,7 +55,7 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
             "nis": nis.get(own_number, {}),
             "bad_data": flags.get(own_number),
             "faults": courses[own_number].around(troubles),
-            "harmonics": harmonic_scores(own_means, channels, measured, scenario),
+            "harmonics": harmonic_scores(own_means, reader, measured, scenario),
             "channels": channel_scores.of_channels(own_means, channels, measured),
         }
     return {

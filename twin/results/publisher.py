@@ -67,24 +67,30 @@ class Publisher:
             self.errors[part].update(estimate.value, reference)
             self.events.update(f"{part}: {event}" for event in estimate.events)
             blocks.append(_block(part, channels, estimate, readings))
+        value, std = dict(self.latest["estimate"]), dict(self.latest["std"])
+
+        def note(block: Mapping[str, Any]) -> None:
+            value.update(zip(block["channel"], block["value"], strict=True))
+            std.update(
+                pair
+                for pair in zip(block["channel"], block["std"] or (), strict=False)
+                if pair[1] >= 0
+            )
+
+        for block in blocks:
+            note(block)
         if self.distortion and "power" in published:
             voltages = {
                 order_of(part): view.model.voltage(
-                    published[part].estimate.value[view.driver_rows, None]
+                    np.asarray(published[part].estimate.value)[view.driver_rows, None]
                 )[:, 0]
                 for part, view in self.views.items()
                 if isinstance(view.model, PowerModel)
             }
             distortion = self.distortion.at(time_s)
-            blocks.append(
-                _block(
-                    None, distortion.channels, Estimate(distortion.values(voltages)), NO_READINGS
-                )
-            )
-        value, std = dict(self.latest["estimate"]), dict(self.latest["std"])
-        for block in blocks:
-            value.update(zip(block["channel"], block["value"], strict=True))
-            std.update(zip(block["channel"], block["std"] or (), strict=False))
+            derived = Estimate(distortion.values(voltages), distortion.spread(std))
+            blocks.append(_block(None, distortion.channels, derived, NO_READINGS))
+            note(blocks[-1])
         relative = self._pooled("relative")
         overall = float(np.sqrt(np.mean(np.square(list(relative.values()))))) if relative else None
         self.latest = {

@@ -64,7 +64,14 @@ TABLES = {
         ]
     ),
 }
-FILES = (*(f"{name}.parquet" for name in TABLES), "metrics.json", "report.html", "run.json")
+FILES = (
+    *(f"{name}.parquet" for name in TABLES),
+    "metrics.json",
+    "scores.csv",
+    "scores.tex",
+    "report.html",
+    "run.json",
+)
 
 
 class TableWriter:

@@ -220,6 +220,7 @@ class GasSite(Site):
     def drawing(self) -> dict[str, Any]:
         network = self.network
         edges = [
-            [each.start, each.end, getattr(each, "kind", "pipe")] for each in network.connections
+            [each.start, each.end, getattr(each, "kind", "pipe"), each.id]
+            for each in network.connections
         ]
         return {"nodes": {node.id: node.position for node in network.nodes}, "edges": edges}

@@ -118,7 +118,7 @@ class HeatSite(Site):
             else zip(network.x.tolist(), network.y.tolist(), strict=True)
         )
         edges = [
-            [network.nodes[a], network.nodes[b], "pipe"]
-            for a, b in zip(network.from_node, network.to_node, strict=True)
+            [network.nodes[a], network.nodes[b], "pipe", pipe]
+            for a, b, pipe in zip(network.from_node, network.to_node, network.pipes, strict=True)
         ]
         return {"nodes": dict(zip(network.nodes, places, strict=True)), "edges": edges}

@@ -49,10 +49,11 @@ def prepare(study: Study) -> tuple[Setup, list[str]]:
         measured = models.values[0].rows([name for name in study.measured if part_of(name) == part])
         history = History(*(arrays[f"{part}.{field}"] for field in History._fields))
         views[part] = NetworkView(models, measured, min(study.periods_s(network_of(part))), history)
-    errors = study.scenario.estimation.model_dump(exclude={"wait", "lag"})
-    return Setup(views, study.transfers, study.scenario.seed, cache.digest(key, errors)), arrays[
-        "warnings"
-    ].tolist()
+    shared = study.scenario.estimation.model_dump(exclude={"wait", "lag"})
+    learned = study.scenario.estimation.voltage_noise == "learned"
+    return Setup(
+        views, study.transfers, study.scenario.seed, cache.digest(key, shared), learned
+    ), arrays["warnings"].tolist()
 
 
 def _simulate(study: Study, channels: Mapping[str, Sequence[str]]) -> cache.Arrays:

@@ -1,8 +1,13 @@
 """One run, from a checked study to its result files."""
 
+import asyncio
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
+from threading import Event
 
 from threadpoolctl import threadpool_limits
 
@@ -33,7 +38,7 @@ def run_study(study: Study, out: Path | None, overwrite: bool = False) -> Result
         folder, description, {name: study.periods_s(name) for name in study.sites}
     )
     try:
-        _simulate(study, recording)
+        _outside_any_loop(partial(_simulate, study, recording))
     except BaseException as error:
         recording.close(None, "interrupted" if isinstance(error, KeyboardInterrupt) else str(error))
         if isinstance(error, RunError):
@@ -43,12 +48,39 @@ def run_study(study: Study, out: Path | None, overwrite: bool = False) -> Result
     return score(folder)
 
 
-def _simulate(study: Study, recording: Recording) -> None:
-    duration_s = study.scenario.duration
-    reports: list[Callable[[float], None]] = []
+def _simulate(study: Study, recording: Recording, stop: Event) -> None:
+    duration_s, reached_s = study.scenario.duration, -1.0
+    bars: list[Callable[[float], None]] = []
+
+    def report(time_s: float) -> None:
+        if stop.is_set():
+            raise RunError("interrupted")
+        nonlocal reached_s
+        reached_s = time_s
+        bars[0](time_s)
+
     # These matrices are too small to gain from threads, and one thread keeps results repeatable.
     with threadpool_limits(1), new_world() as world:
-        wire(world, study, recording, lambda time_s: reports[0](time_s))
-        with progress.bar("Running", duration_s) as report:
-            reports.append(report)
+        wire(world, study, recording, report)
+        with progress.bar("Running", duration_s) as bar:
+            bars.append(bar)
             world.run(ticks(duration_s), print_progress=False, shutdown=False)
+        # mosaik swallows a Ctrl-C that falls into its own code.
+        if reached_s + min(map(study.step_s, study.sites)) < duration_s - 1e-6:
+            raise KeyboardInterrupt
+
+
+def _outside_any_loop(work: Callable[[Event], None]) -> None:
+    """mosaik runs an event loop, which a thread that has one already, as Jupyter's, cannot."""
+    stop = Event()
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                return pool.submit(copy_context().run, work, stop).result()
+            finally:
+                stop.set()
+    return work(stop)

@@ -20,6 +20,9 @@ class Estimation(Table):
     """How long after a sampling time the estimate for it is published."""
     lag: Time | None = None
     """How much later than that a sample is still folded in. With links, five periods by default."""
+    voltage_noise: Literal["identity", "learned"] = "identity"
+    """The process noise of voltages under Holt's forecast: a multiple of the identity as in the
+    papers, or of their full covariance in the history."""
     line_error: float = Field(default=0.0, ge=0, le=0.5)
     """The relative standard deviation of each branch's impedance in the estimators' model."""
     friction_error: float = Field(default=0.0, ge=0, le=0.5)

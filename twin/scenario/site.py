@@ -87,7 +87,7 @@ class Site(ABC):
 
     @abstractmethod
     def drawing(self) -> dict[str, Any]:
-        """``nodes``: each id's x and y, or None. ``edges``: each one's two nodes and its kind."""
+        """``nodes``: each id's x and y, or None. ``edges``: each one's nodes, kind and any id."""
 
     def check_profile(self, where: Where, problems: Problems) -> None:
         if self.recorded:

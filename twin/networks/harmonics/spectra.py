@@ -19,7 +19,7 @@ class HarmonicSolver(Protocol):
 
 
 def harmonic_channels(circuit: Circuit, order: int) -> list[str]:
-    parts = ("v_re", "v_im", "v_mag", "v_angle")
+    parts = ("v_re", "v_im", "v_mag", "v_angle", "i_re", "i_im")
     return [f"power/bus/{node}/{part}@h{order}" for node in circuit.node_of for part in parts]
 
 
@@ -37,6 +37,10 @@ class Distortion:
             *(f"power/bus/{node}/thd" for node in node_of),
             *(f"power/bus/{bus}/emission" for bus in buses),
         )
+        self._currents = [
+            [f"power/bus/{node}/i_{part}@h{order}" for order in orders for part in ("re", "im")]
+            for node in node_of
+        ]
         self._nodes = np.array(list(node_of.values()))
         self._bus = np.array([buses[bus_of(node)] for node in node_of])
         self._admittance = {
@@ -48,6 +52,13 @@ class Distortion:
         squares = sum(abs(each @ voltages[order]) ** 2 for order, each in self._admittance.items())
         return np.concatenate(
             [thd_percent(voltages)[self._nodes], np.sqrt(np.bincount(self._bus, squares))]
+        )
+
+    def spread(self, std: Mapping[str, float]) -> Floats:
+        """What an emission would be from the errors of the injected currents alone."""
+        squares = [sum(std.get(name, np.nan) ** 2 for name in names) for names in self._currents]
+        return np.concatenate(
+            [np.full(len(self._nodes), np.nan), np.sqrt(np.bincount(self._bus, squares))]
         )
 
 
