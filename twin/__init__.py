@@ -4,16 +4,27 @@ The names here and in ``twin.simulators`` are the whole public interface. Every 
 internal, and may change in any release.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from twin.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from twin.estimation.protocol import Estimate, Readings, Setup
     from twin.results.results import Results
+    from twin.sweeps.results import Sweep
 
-__all__ = ["InputError", "RunError", "load", "run"]
+__all__ = ["Estimate", "InputError", "Readings", "RunError", "Setup", "load", "run", "sweep"]
+
+
+def __getattr__(name: str) -> Any:
+    """The types of the estimator protocol, which bring NumPy and SciPy with them."""
+    if name not in ("Estimate", "Readings", "Setup"):
+        raise AttributeError(f"module 'twin' has no attribute {name!r}")
+    from twin.estimation import protocol
+
+    return getattr(protocol, name)
 
 
 def run(
@@ -32,16 +43,54 @@ def run(
     or else to a new folder under ``runs/``.
     """
     from twin.progress import shown
+    from twin.scenario.own import folders_of, looking_in
     from twin.scenario.runner import run_study
     from twin.scenario.study import Study, with_choices
 
-    study = Study(scenario, with_choices(set, seed, estimators))
+    with looking_in(folders_of(scenario)):
+        study = Study(scenario, with_choices(set, seed, estimators))
+        with shown(progress):
+            return run_study(study, _folder(out), overwrite)
+
+
+def sweep(
+    scenario: str | Path | Mapping[str, Any],
+    *,
+    seeds: int,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    out: str | Path | None = None,
+    estimators: Sequence[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    scheduler: str | None = None,
+    jobs: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> "Sweep":
+    """Run a scenario with ``seeds`` seeds, for every combination of the values in ``vary``.
+
+    The runs are made in ``jobs`` local processes, by default one for each core, or on the Dask
+    cluster at ``scheduler``. Those that ``out`` already holds are not made again.
+    """
+    from twin.progress import shown
+    from twin.scenario.study import with_choices
+    from twin.sweeps.driver import run_sweep
+    from twin.sweeps.plan import make_plan
+
+    plan = make_plan(scenario, seeds, vary or {}, with_choices(set, None, estimators))
     with shown(progress):
-        return run_study(study, None if out is None else Path(out).expanduser(), overwrite)
+        return run_sweep(plan, _folder(out), scheduler, jobs, overwrite)
 
 
-def load(folder: str | Path) -> "Results":
-    """Open the results of an earlier run."""
+def load(folder: str | Path) -> "Results | Sweep":
+    """Open the results of an earlier run, replay or sweep."""
+    if (path := Path(folder).expanduser()).joinpath("sweep.json").is_file():
+        from twin.sweeps.results import Sweep
+
+        return Sweep(path)
     from twin.results.results import Results
 
-    return Results(folder)
+    return Results(path)
+
+
+def _folder(out: str | Path | None) -> Path | None:
+    return None if out is None else Path(out).expanduser()

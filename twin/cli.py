@@ -1,20 +1,21 @@
 """The ``twin`` command. Heavy imports wait inside the commands that need them."""
 
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich import box
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.table import Table
-from rich.text import Text
 
 import twin
 from twin.errors import InputError, Problems, RunError
 
 if TYPE_CHECKING:
     from twin.results.results import Results
+    from twin.sweeps.results import Sweep
 
 app = typer.Typer(
     help="Test state estimators on co-simulated power, gas and heat networks.",
@@ -65,11 +66,55 @@ def run(
 
 
 @app.command()
+def sweep(
+    scenario: Scenario,
+    seeds: Annotated[int, typer.Option(help="How many, counting up from the scenario's seed.")],
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="Run with each of these values. Repeatable."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(help="Runs at a time. By default, one for each core or worker.")
+    ] = None,
+    out: Out = None,
+    estimator: Estimators = None,
+    setting: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Rank estimators over many seeds and varied keys. The same command resumes a killed sweep."""
+    from twin.sweeps.plan import parse_vary
+
+    varied: dict[str, list[Any]] = {}
+    for key, values in map(parse_vary, vary or ()):
+        varied.setdefault(key, []).extend(values)
+    results = twin.sweep(
+        scenario,
+        seeds=seeds,
+        vary=varied,
+        out=out,
+        estimators=estimator,
+        set=_overrides(setting),
+        scheduler=scheduler,
+        jobs=jobs,
+        overwrite=overwrite,
+        progress=True,
+    )
+    _show_sweep(results)
+    if not results.complete:
+        raise typer.Exit(1)
+
+
+@app.command()
 def check(scenario: Scenario, setting: Settings = None) -> None:
     """Check a scenario and its files without running it."""
+    from twin.scenario.own import folders_of, looking_in
     from twin.scenario.study import Study
 
-    study = Study(scenario, _overrides(setting))
+    with looking_in(folders_of(scenario)):
+        study = Study(scenario, _overrides(setting))
     out.print(f"{study.name} is sound.")
     for name, site in study.sites.items():
         out.print(f"{name}: {site.title}, {len(study.wiring(name).measured)} channels measured")
@@ -80,9 +125,14 @@ def check(scenario: Scenario, setting: Settings = None) -> None:
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(help="A results folder.")]) -> None:
     """Score a results folder again and rewrite its report, also after an unfinished run."""
-    from twin.results.scoring import score
+    if (folder / "sweep.json").is_file():
+        from twin.sweeps.results import summarise
 
-    _show(score(folder))
+        _show_sweep(summarise(folder))
+    else:
+        from twin.results.scoring import score
+
+        _show(score(folder))
 
 
 @app.command("list")
@@ -110,32 +160,27 @@ def _overrides(settings: list[str] | None) -> dict[str, Any]:
 
 
 def _show(results: "Results") -> None:
-    from twin.results.summary import HEADINGS, remarks, score_rows
+    from twin.results.summary import remarks
+    from twin.results.terminal import run_tables
 
-    if rows := score_rows(results.metrics):
-        table = Table(
-            "Quantity",
-            "Estimator",
-            box=box.SIMPLE_HEAD,
-            pad_edge=False,
-            show_edge=False,
-            collapse_padding=True,
-        )
-        table.columns[1].no_wrap = True
-        for heading in HEADINGS:
-            table.add_column(heading.replace(" ", "\n"), justify="right", no_wrap=True)
-        for before, row in zip([None, *rows], rows, strict=False):
-            first = before is None or before.quantity != row.quantity
-            if first:
-                table.add_section()
-            label = f"{row.quantity} ({row.unit})" if first else ""
-            table.add_row(
-                label, Text(row.estimator), *row.cells(), style="bold" if row.best else None
-            )
+    both = (results.run, results.metrics)
+    _print(run_tables(*both), remarks(*both), results.folder)
+
+
+def _show_sweep(results: "Sweep") -> None:
+    from twin.sweeps.terminal import sweep_tables
+
+    _print(sweep_tables(results), results.remarks(), results.folder)
+
+
+def _print(
+    tables: Iterable[RenderableType], remarks: Iterable[tuple[str, str]], folder: Path
+) -> None:
+    for table in tables:
         out.print(table)
-    for level, text in remarks(results.run):
+    for level, text in remarks:
         (out if level == "note" else err).print(f"{level}: {text}", soft_wrap=True)
-    out.print(f"Results and report.html are in {results.folder}", soft_wrap=True)
+    out.print(f"Results and report.html are in {folder}", soft_wrap=True)
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from twin.results.summary import Row, figure, score_rows
+from twin.results.summary import figure, score_rows
 
 Cell = str | int | float | None
 
@@ -108,32 +108,8 @@ def _latex_cell(cell: Cell) -> str:
     return rf"${digits} \times 10^{{{int(power)}}}$" if power else f"${digits}$"
 
 
-def ranked_by(metrics: Mapping[str, Any]) -> str:
-    """The score that says which estimator is best. Without a truth there is no RMSE."""
-    scores = [s for each in metrics["estimators"].values() for s in each["quantities"].values()]
-    blind = all(each["rmse"] is None for each in scores)
-    if blind and any(each.get("innovation_rms") is not None for each in scores):
-        return "innovation_rms"
-    return "rmse"
-
-
-def ranked_rows(metrics: Mapping[str, Any]) -> list[Row]:
-    if (key := ranked_by(metrics)) == "rmse":
-        return score_rows(metrics)
-    scored: dict[str, dict[str, Any]] = {}
-    for name, each in metrics["estimators"].items():
-        for quantity, scores in each["quantities"].items():
-            if not each["failed"] and scores.get(key) is not None:
-                scored.setdefault(quantity, {})[name] = scores
-    return [
-        Row(quantity, own["unit"], name, own[key] <= min(s[key] for s in rivals.values()), own)
-        for quantity, rivals in scored.items()
-        for name, own in rivals.items()
-    ]
-
-
 def score_table(metrics: Mapping[str, Any]) -> Table:
-    rows = ranked_rows(metrics)
+    rows = score_rows(metrics)
     cells: list[list[Cell]] = [
         [row.quantity, row.unit, row.estimator, *(_at(row.scores, k) for k in _SCORES.values())]
         for row in rows

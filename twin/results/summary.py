@@ -11,20 +11,6 @@ class Row(NamedTuple):
     best: bool
     scores: Mapping[str, Any]
 
-    def cells(self) -> list[str]:
-        scores = self.scores
-        values = (
-            scores["rmse"],
-            scores["measured"]["rmse"],
-            scores["unmeasured"]["rmse"],
-            scores["filter_coefficient"],
-            scores["total_variance"],
-        )
-        return [figure(value) for value in values]
-
-
-HEADINGS = ("RMSE", "RMSE measured", "RMSE unmeasured", "Filter coefficient", "Total variance")
-
 
 def figure(value: float | None) -> str:
     if value is None:
@@ -38,29 +24,39 @@ def figure(value: float | None) -> str:
     )
 
 
+def ranked_by(metrics: Mapping[str, Any]) -> str:
+    """The score that says which estimator is best. Without a truth there is no RMSE."""
+    scores = [s for each in metrics["estimators"].values() for s in each["quantities"].values()]
+    blind = all(each["rmse"] is None for each in scores)
+    if blind and any(each.get("innovation_rms") is not None for each in scores):
+        return "innovation_rms"
+    return "rmse"
+
+
 def score_rows(metrics: Mapping[str, Any]) -> list[Row]:
     """By quantity. A failed estimator is left out, as its scores cover another stretch of time."""
-    finished = {
-        name: each["quantities"]
-        for name, each in metrics["estimators"].items()
-        if not each["failed"]
-    }
+    key, scored = ranked_by(metrics), dict[str, dict[str, Any]]()
+    for name, each in metrics["estimators"].items():
+        for quantity, scores in each["quantities"].items():
+            rivals = scored.setdefault(quantity, {})
+            if not each["failed"] and scores.get(key) is not None:
+                rivals[name] = scores
     rows = []
-    for quantity in next(iter(finished.values()), {}):
-        scored = {
-            name: each[quantity]
-            for name, each in finished.items()
-            if each[quantity]["rmse"] is not None
-        }
-        least = min((scores["rmse"] for scores in scored.values()), default=0.0)
+    for quantity, rivals in scored.items():
+        least = min((scores[key] for scores in rivals.values()), default=0.0)
         rows += [
-            Row(quantity, scores["unit"], name, scores["rmse"] <= least * (1 + 1e-6), scores)
-            for name, scores in scored.items()
+            Row(quantity, scores["unit"], name, scores[key] <= least * (1 + 1e-6), scores)
+            for name, scores in rivals.items()
         ]
     return rows
 
 
-def remarks(run: Mapping[str, Any]) -> list[tuple[str, str]]:
+def step_ms(run: Mapping[str, Any], estimator: str) -> float | None:
+    record = run["estimators"].get(estimator, {})
+    return 1000 * record["busy_s"] / record["steps"] if record.get("steps") else None
+
+
+def remarks(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Everything a reader must know beside the scores, as (level, text)."""
     found = []
     if not run["finished"]:
@@ -83,6 +79,17 @@ def remarks(run: Mapping[str, Any]) -> list[tuple[str, str]]:
             for cause, count in unused.items()
         ]
     found += [("warning", warning) for warning in run["warnings"]]
+    fates = metrics.get("delivery") or {}
+    missed = fates.get("folded in", 0) + fates.get("late", 0)
+    if run["estimators"] and missed > fates.get("on time", 0):
+        found.append(
+            (
+                "warning",
+                "most samples arrived after the estimate for their time was published, so the "
+                "estimates are mostly forecasts; set estimation.wait above the usual delay "
+                f"(it is {run['scenario']['estimation']['wait']})",
+            )
+        )
     if run["scenario"]["truth"] == "matched":
         found.append(
             (

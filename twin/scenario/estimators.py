@@ -8,16 +8,15 @@ from twin.clock import format_duration
 from twin.errors import InputError, suggest
 from twin.estimation.protocol import Estimator, Setup
 from twin.estimation.recipes import RECIPES, Recipe
+from twin.scenario import own
 from twin.scenario.checker import Checker
+from twin.scenario.guarded import Guarded
 from twin.scenario.validation import validate
 
 
 class Choice(NamedTuple):
-    recipe: Recipe
-    options: Any
-
-    def build(self, setup: Setup) -> Estimator:
-        return self.recipe.build(setup, self.options)
+    build: Callable[[Setup], Estimator]
+    source: str | None = None  # the hash of a user's code
 
 
 def read_estimators(
@@ -30,16 +29,34 @@ def read_estimators(
         place = ("estimators",) if is_run and "use" not in given else ("estimator", name)
         with check.problems.at(check.where(*place)):
             kind = str(given.pop("use", name))
-            if kind not in RECIPES:
-                raise InputError(f'unknown estimator "{kind}"{suggest(kind, RECIPES)}')
-            recipe = RECIPES[kind]
-            options = validate(
-                recipe.options, given, partial(check.where, "estimator", name), check.problems
-            ).value
-            if is_run:
-                chosen[name] = Choice(recipe, options)
-                _check_needs(check, name, recipe, periods_s)
+            if kind in RECIPES:
+                recipe = RECIPES[kind]
+                options = validate(
+                    recipe.options, given, partial(check.where, "estimator", name), check.problems
+                ).value
+                if is_run:
+                    chosen[name] = Choice(partial(_built_in, recipe, options))
+                    _check_needs(check, name, recipe, periods_s)
+                continue
+            target = _target(kind)
+            if is_run:  # a user's code is not even imported unless it is asked for
+                found = own.find_class(target)
+                with check.problems.at(check.where(*(("estimator", name) if given else place))):
+                    own.check_options(found, given)
+                chosen[name] = Choice(partial(Guarded, found, given), own.source_of(found))
     return chosen
+
+
+def _built_in(recipe: Recipe, options: Any, setup: Setup) -> Estimator:
+    return recipe.build(setup, options)
+
+
+def _target(kind: str) -> str:
+    if ":" in kind:
+        return kind
+    if kind not in (installed := own.installed()):
+        raise InputError(f'unknown estimator "{kind}"{suggest(kind, [*RECIPES, *installed])}')
+    return installed[kind]
 
 
 def _check_needs(

@@ -17,12 +17,12 @@ from twin.results.report.delivery import Delivery
 from twin.results.report.diagrams import diagrams
 from twin.results.report.spectra import Spectra
 from twin.results.report.survey import Survey, whole_steps
-from twin.results.report.tables import step_ms, tables
+from twin.results.report.tables import tables
 from twin.results.report.traces import Traces
 from twin.results.report.verdict import Verdict
 from twin.results.report.windows import packed_windows, read_windows
 from twin.results.store import read_run
-from twin.results.summary import remarks
+from twin.results.summary import remarks, step_ms
 
 ASSETS = Path(__file__).parent / "assets"
 SCRIPTS = ("data", "figures", "channel", "networks", "accuracy", "delivery", "harmonics", "main")
@@ -60,7 +60,7 @@ def write_report(folder: Path, metrics: Mapping[str, Any]) -> None:
         metrics=metrics,
         survey=survey,
         verdict=verdict,
-        remarks=remarks(run),
+        remarks=remarks(run, metrics),
         tables=found,
         shown=shown,
         scenario=scenario,

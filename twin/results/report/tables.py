@@ -5,6 +5,7 @@ from typing import Any
 
 from twin.clock import format_duration
 from twin.results.export import Cell, Table, score_table
+from twin.results.summary import step_ms
 
 MOST_SOURCES = 5
 
@@ -22,11 +23,6 @@ def tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> dict[str, Tabl
         "inputs": Table(["File", "Hash"], list(run.get("inputs", {}).items())),
     }
     return {name: table for name, table in found.items() if table.rows}
-
-
-def step_ms(run: Mapping[str, Any], estimator: str) -> float | None:
-    record = run["estimators"].get(estimator, {})
-    return 1000 * record["busy_s"] / record["steps"] if record.get("steps") else None
 
 
 def _estimators(run: Mapping[str, Any], estimators: Mapping[str, Any]) -> Table:

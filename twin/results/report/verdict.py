@@ -1,20 +1,17 @@
 """The answer that the report opens with: which estimator tracked best, and where each failed."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from twin.clock import format_duration
-from twin.results.export import ranked_by, ranked_rows
+from twin.results.ranking import MOST_RATIO, TIE, overall, shared, to_lowest
 from twin.results.report.accuracy import Accuracy
 from twin.results.report.survey import Survey
 from twin.results.report.windows import Window
-from twin.results.summary import figure
+from twin.results.summary import figure, ranked_by
 
-TIE = 1.005
-MOST_RATIO = 1000.0  # so that one quantity that is known exactly does not decide the ranking
 NOTABLE_RISE = 2.0
 LEAST_COVERAGE = 0.8
 
@@ -45,27 +42,13 @@ class Verdict:
         self._errors, self._peaks = accuracy.by_channel(), accuracy.peaks()
         self._key = ranked_by(metrics)
         self.score = "RMSE" if self._key == "rmse" else "innovation RMS"
-        self._ratios = self._to_lowest()
-        # Like is compared with like, where some estimators leave a quantity out.
-        self._shared = [
-            each.name
-            for each in survey.quantities
-            if all(each.name in own for own in self._ratios.values())
-        ]
+        self._ratios = to_lowest(metrics)
+        self._shared, self._overall = shared(self._ratios), overall(self._ratios)
         self.standings = sorted(
             (self._standing(number, name) for number, name in enumerate(survey.estimators)),
             key=lambda each: (each.failed, each.ratio or np.inf),
         )
         self.headline, self.reason = self._answer()
-
-    def _to_lowest(self) -> dict[str, dict[str, float]]:
-        rows, ratios = ranked_rows(self._metrics), dict[str, dict[str, float]]()
-        for row in rows:
-            least = min(each.scores[self._key] for each in rows if each.quantity == row.quantity)
-            own = row.scores[self._key]
-            ratio = own / max(least, own / MOST_RATIO) if own else 1.0
-            ratios.setdefault(row.estimator, {})[row.quantity] = ratio
-        return ratios
 
     def _answer(self) -> tuple[str, str]:
         ranked = [(each.name, each.ratio) for each in self.standings if each.ratio]
@@ -91,7 +74,6 @@ class Verdict:
 
     def _standing(self, number: int, name: str) -> Standing:
         record, ratios = self._metrics["estimators"][name], self._ratios.get(name, {})
-        compared = [ratios[each] for each in self._shared or ratios] if ratios else []
         if record["failed"]:
             findings = [Finding("Failed", str(record["failed"]))]
         else:
@@ -101,8 +83,7 @@ class Verdict:
                 *_worst_fault(record),
                 *_misleading(record["quantities"]),
             ]
-        ratio = geometric_mean(compared) if compared else None
-        return Standing(number, name, bool(record["failed"]), ratio, findings)
+        return Standing(number, name, bool(record["failed"]), self._overall.get(name), findings)
 
     def _worst_channel(self, estimator: int, quantity: int) -> int | None:
         errors = np.where(self._survey.quantity == quantity, self._errors[estimator], np.nan)

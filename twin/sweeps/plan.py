@@ -1,0 +1,171 @@
+"""Which runs a sweep consists of."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from importlib.metadata import version
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+from twin import cache
+from twin.errors import InputError, Problems
+from twin.scenario.checker import Source
+from twin.scenario.history import SHAPING_KEYS
+from twin.scenario.layers import parse_setting
+from twin.scenario.own import folders_of, looking_in
+from twin.scenario.study import Study
+
+FORMAT = 1
+MOST_RUNS = 100_000
+Plan = dict[str, Any]  # as it is stored in sweep.json
+
+
+class Job(NamedTuple):
+    variant: Mapping[str, Any]
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.variant['id']}-seed{self.seed}"
+
+    @property
+    def history(self) -> str:
+        """The same for all runs that can share a simulated history."""
+        return cache.digest(self.seed, [self.variant["scenario"].get(k) for k in SHAPING_KEYS])
+
+
+def jobs_of(plan: Plan) -> list[Job]:
+    return [Job(variant, seed) for seed in plan["seeds"] for variant in plan["variants"]]
+
+
+def parse_vary(text: str) -> tuple[str, list[Any]]:
+    """``KEY=A,B,C`` from the command line. Each value is read as ``--set`` reads it."""
+    key, equals, listed = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f'--vary {text}: expected KEY=A,B,C, such as "gas.step=30s,1min"')
+    values, depth, start = [], 0, 0
+    for token in re.finditer(r""""(?:\\.|[^"\\])*"|'[^']*'|[\[\]{},]""", listed):
+        depth += (token[0] in ("[", "{")) - (token[0] in ("]", "}"))
+        if token[0] == "," and not depth:
+            values.append(listed[start : token.start()])
+            start = token.end()
+    values.append(listed[start:])
+    if depth or not all(map(str.strip, values)):
+        cause = "a bracket is not closed" if depth else "a value is empty"
+        raise InputError(f"--vary {text}: {cause}; expected KEY=A,B,C")
+    return key.strip(), [parse_setting(f"{key}={value}")[1] for value in values]
+
+
+def make_plan(
+    source: Source, seeds: int, vary: Mapping[str, Iterable[Any]], overrides: Mapping[str, Any]
+) -> Plan:
+    """Checks every variant, and raises one InputError with the problems of all."""
+    varied = _checked(seeds, vary, overrides)
+    folders, variants = folders_of(source), list[dict[str, Any]]()
+    failures: dict[str, list[str]] = {}
+    for combination in product(*varied.values()):
+        values = dict(zip(varied, combination, strict=True))
+        label = ", ".join(f"{key}={written(value)}" for key, value in values.items())
+        try:
+            with looking_in(folders):
+                study = Study(source, {**overrides, **values})
+            variants.append(_variant(study, values, label))
+        except InputError as error:
+            for problem in error.problems:
+                failures.setdefault(problem, []).append(label)
+    if failures:
+        count = prod(map(len, varied.values()))
+        raise InputError(*(_blamed(*each, count, varied) for each in failures.items()))
+    labels: dict[str, str] = {}
+    for variant in variants:
+        if variant["id"] in labels:
+            raise InputError(
+                f"--vary: {labels[variant['id']]} and {variant['label']} give the same scenario; "
+                "leave one out"
+            )
+        labels[variant["id"]] = variant["label"]
+    return {
+        "format": FORMAT,
+        "name": study.name,
+        "version": version("ies-twin"),
+        "seeds": list(range(study.scenario.seed, study.scenario.seed + seeds)),
+        "vary": varied,
+        "folders": [str(folder) for folder in folders],
+        "variants": variants,
+    }
+
+
+def written(value: Any) -> str:
+    """A value much as it is typed after ``--vary``."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}={written(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(written, value))}]"
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def sources_of(study: Study) -> dict[str, str]:
+    """The hash of each file that a run reads, and of the code of users' estimators."""
+    own = {name: each.source for name, each in study.estimators.items() if each.source}
+    return {str(path): cache.file_digest(path) for path in study.files()} | own
+
+
+def _variant(study: Study, values: Mapping[str, Any], label: str) -> dict[str, Any]:
+    if not study.estimators:
+        raise InputError(f"{study.name}: has no estimators to compare; name one with --estimator")
+    scenario, sources = study.resolved(), sources_of(study)
+    if unreachable := [name for name, digest in sources.items() if digest == "__main__"]:
+        raise InputError(f"{unreachable[0]}: workers cannot import it; move the class to a module")
+    del scenario["seed"]
+    return {
+        "id": cache.digest(scenario | {"description": ""}, sources)[:10],
+        "label": label,
+        "values": values,
+        "scenario": scenario,
+        "sources": sources,
+    }
+
+
+def _checked(
+    seeds: int, vary: Mapping[str, Iterable[Any]], overrides: Mapping[str, Any]
+) -> dict[str, list[Any]]:
+    problems, varied = Problems(), {}
+    if isinstance(seeds, bool) or not hasattr(seeds, "__index__") or seeds < 1:
+        raise InputError(f"--seeds {seeds}: give the number of seeds, 1 or more")
+    for key, values in vary.items():
+        with problems.at(f"--vary {key}"):
+            if key == "seed":
+                raise InputError("--seeds varies it; choose the first with --set seed=N")
+            if key in overrides:
+                raise InputError("is also given one fixed value; leave one of the two out")
+            if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+                raise InputError(f"needs a list of values, such as [{values!r}]")
+            varied[key] = json.loads(json.dumps(list(values), default=_plain))
+            if not varied[key]:
+                raise InputError("has no values")
+    problems.raise_any()
+    if (runs := seeds * prod(map(len, varied.values()))) > MOST_RUNS:
+        raise InputError(f"--seeds {seeds}: makes {runs:,} runs, above the limit of {MOST_RUNS:,}")
+    return varied
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, range):
+        return list(value)
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _blamed(problem: str, labels: Sequence[str], variants: int, keys: Iterable[str]) -> str:
+    """A problem, with the variants that have it unless all do."""
+    place = re.match(r"--set:? ([^\s:]+)", problem)
+    if place and any(_dotted(place[1]).startswith(_dotted(key)) for key in keys):
+        problem = problem.replace("--set", "--vary", 1)
+    if len(labels) == variants:
+        return problem
+    more = f", and {len(labels) - 1} more" if len(labels) > 1 else ""
+    return f"{problem} (with {labels[0]}{more})"
+
+
+def _dotted(key: str) -> str:
+    return ".".join(re.findall(r"[^.\[\]]+", key)) + "."

@@ -1,0 +1,57 @@
+"""A sweep as the terminal shows it."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+from rich.console import RenderableType
+
+from twin.results.export import Table
+from twin.results.summary import figure
+from twin.results.terminal import Figure, drawn
+from twin.sweeps.results import Sweep, as_table
+from twin.sweeps.statistics import ALL
+
+
+def sweep_tables(sweep: Sweep) -> Iterator[RenderableType]:
+    if sweep.scores.empty:
+        return
+    for label, own in sweep.summary.query("score == 'rmse'").groupby("variant", sort=False):
+        if sweep.plan["vary"]:
+            yield str(label)
+        yield drawn(_errors(sweep, str(label), own), grouped=True, label_width=24)
+        yield ""
+    yield drawn(_ranking(sweep), grouped=bool(sweep.plan["vary"]), label_width=26)
+    yield "\n± and the ranges are 95% intervals. Those against the best are paired by seed."
+
+
+def _errors(sweep: Sweep, label: str, own: pd.DataFrame) -> Table:
+    units = dict(zip(sweep.scores["quantity"], sweep.scores["unit"], strict=True))
+    best = sweep.ranking.loc[sweep.ranking["variant"] == label, "estimator"].iloc[0]
+    pairs = sweep.differences.set_index(["variant", "quantity", "estimator", "against"])
+    rows = []
+    for quantity, rivals in own.groupby("quantity", sort=False):
+        for _, row in rivals.iterrows():
+            key = (label, quantity, row["estimator"], best)
+            gap = _spread(pairs.loc[key]) if key in pairs.index else None
+            rows.append([f"{quantity} ({units[quantity]})", row["estimator"], _spread(row), gap])
+    return Table(["Quantity", "Estimator", "RMSE", "Less that of\nthe best"], rows)
+
+
+def _spread(row: pd.Series) -> Figure:
+    half = row["high"] - row["mean"]
+    return Figure(figure(row["mean"]) + ("" if pd.isna(half) else f" ± {figure(half)}"))
+
+
+def _ranking(sweep: Sweep) -> Table:
+    ranking = sweep.ranking.sort_values("variant", key=lambda label: label == ALL, kind="stable")
+    shown = {
+        "Variant": ranking["variant"] if sweep.plan["vary"] else None,
+        "Rank": ranking["rank"],
+        "Estimator": ranking["estimator"],
+        "RMSE over\nthe best's": ranking["ratio"],
+        "From": ranking["low"].where(ranking["rank"] > 1),
+        "To": ranking["high"].where(ranking["rank"] > 1),
+        "Runs\nwon": ranking["wins"],
+        "Runs\nfailed": ranking["failed"] if ranking["failed"].any() else None,
+    }
+    return as_table(pd.DataFrame(shown))
