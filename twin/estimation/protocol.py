@@ -144,6 +144,7 @@ class Setup:
     seed: int
     key: str  # a digest of all this, for the cache
     learned_voltage_noise: bool = False
+    independent_loads: bool = False
 
 
 class Estimator(Protocol):

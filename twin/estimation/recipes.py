@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from twin.estimation.coupled import CoupledTrackers
 from twin.estimation.filters import CUBATURE, EXTENDED, KALMAN, UNSCENTED, Filter
+from twin.estimation.fusion.estimator import Fusion
 from twin.estimation.protocol import Estimator, Setup
 from twin.estimation.static import LeastSquares
 from twin.estimation.tracker import Tracker
@@ -175,6 +176,11 @@ def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
     )
 
 
+def fusion(setup: Setup, options: Options) -> Estimator:
+    """One robust filter for all networks, on the loads that drive them. It needs no settings."""
+    return Fusion(setup)
+
+
 @dataclass(frozen=True)
 class Recipe:
     build: Callable[[Setup, Any], Estimator]
@@ -199,4 +205,5 @@ RECIPES = {
     "sckf-lstm": Recipe(sckf_lstm, LearningOptions, ("gas", "heat"), 250),
     "utkf": Recipe(utkf, UtkfOptions, ("power",), 250),
     "lstm-ukf": Recipe(lstm_ukf, LstmUkfOptions, ("power",), 250),
+    "fusion": Recipe(fusion, Options),
 }

@@ -25,10 +25,15 @@ def cauchy_factor(residual: Floats, sigma: Floats) -> Floats:
 
 
 def fit_steady(
-    view: NetworkView, model: NetworkModel, readings: Readings, *, robust: bool = False
+    view: NetworkView,
+    model: NetworkModel,
+    readings: Readings,
+    prior: Belief | None = None,
+    *,
+    robust: bool = False,
 ) -> Fit:
     """Gauss-Newton steps on the drivers. ``robust`` weights readings by their residuals."""
-    prior, rows, sigma = view.typical_drivers, readings.rows, readings.sigma
+    prior, rows, sigma = prior or view.typical_drivers, readings.rows, readings.sigma
     measurement = Measurement(model, readings, view.angles)
     posterior, shift, nis, factor = prior, np.zeros(len(prior.mean)), 0.0, np.ones(len(rows))
     state, by_drivers = model.steady(prior.mean)

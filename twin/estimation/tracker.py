@@ -52,6 +52,7 @@ class Tracker:
     driver_noise: Floats | Callable[[Any, float], Floats]
     model_noise: float  # the model's own error in one period, as a share of each state's size
     carry: float = 1.0  # the share of an error in the drivers that is still there a period later
+    first_drivers: Belief | None = None  # before any reading; by default, the typical ones
     adaptation: Adaptation | None = None
     weighting: Weighting | None = None
     calibration: Floats | None = None  # (channels,) see ``weights.discounted``
@@ -91,7 +92,13 @@ class Tracker:
         return Estimate(value, std, predicted, *outcome[2:])
 
     def _start(self, model: NetworkModel, time_s: float, readings: Readings) -> Outcome:
-        fit = fit_steady(self.view, model, readings, robust=self.weighting is not None)
+        fit = fit_steady(
+            self.view,
+            model,
+            readings,
+            self.first_drivers if model is self.view.model else None,
+            robust=self.weighting is not None,
+        )
         belief = Belief(
             fit.state, triangularize(fit.root, diagonal=max(self.model_noise, 1e-9) * model.scale)
         )

@@ -96,7 +96,10 @@ def load_tracker(
 def _walking(shop: Workshop) -> Tracker:
     """The filter whose estimates train the networks: a random walk with full covariance."""
     return replace(
-        shop.tracker(UNTUNED), forecaster=Holt(1.0, 0.0), driver_noise=shop.learned_change
+        shop.tracker(UNTUNED),
+        first_drivers=shop.learned_start,
+        forecaster=Holt(1.0, 0.0),
+        driver_noise=shop.learned_change,
     )
 
 
@@ -113,7 +116,10 @@ def _online_tracker(
     def build(settings: Settings) -> Tracker:
         learning = replace(forecaster, plasticity=settings["plasticity"] * online)
         return replace(
-            shop.tracker(UNTUNED), forecaster=learning, driver_noise=noise(settings["noise"] * root)
+            shop.tracker(UNTUNED),
+            first_drivers=shop.learned_start,
+            forecaster=learning,
+            driver_noise=noise(settings["noise"] * root),
         )
 
     choices = {"noise": CHOICES["noise"]} | ({"plasticity": PLASTICITY} if online else {})

@@ -9,7 +9,7 @@ import numpy as np
 from twin import cache, progress, streams
 from twin.arrays import Bools, Floats
 from twin.estimation.adaptive import Adaptation
-from twin.estimation.belief import triangularize
+from twin.estimation.belief import Belief, triangularize
 from twin.estimation.coupled import given_drivers
 from twin.estimation.filters import EXTENDED
 from twin.estimation.forecasters import Forecaster, Holt
@@ -69,6 +69,7 @@ class Workshop:
             np.where(self.own[:, None], noise, np.diag(self._coupling_error)),
             0.0 if self.view.model.static else settings["model_noise"],
             settings["carry"],
+            self.learned_start if self.has_history and self.setup.learned_voltage_noise else None,
         )
 
     def tune(
@@ -182,6 +183,16 @@ class Workshop:
         return triangularize(changes, diagonal=least)
 
     @cached_property
+    def learned_start(self) -> Belief | None:
+        """A start to go with learned noise of voltages, which would be slow to mend a first error
+        in the directions where they never move."""
+        past = self.view.past_drivers
+        if not self.view.model.static:
+            return None
+        spread = 3 * (past - past.mean(axis=0)).T / np.sqrt(len(past))
+        return Belief(past.mean(axis=0), triangularize(spread, 30 * self.learned_change))
+
+    @cached_property
     def mean_change(self) -> float:
         """The same as one figure for all drivers."""
         view = self.view
@@ -205,6 +216,8 @@ class Workshop:
             return triangularize((usual * self.own * (not static))[:, None], diagonal=usual)
         if static and not self.setup.learned_voltage_noise:
             return self.mean_change * np.eye(len(view.driver_size))
+        if not static and self.setup.independent_loads:
+            return np.diag(np.linalg.norm(self.learned_change, axis=1))
         return self.learned_change
 
     @property

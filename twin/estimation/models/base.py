@@ -14,6 +14,7 @@ class Linearised(NamedTuple):
     state: Floats  # (states,)
     by_state: Floats  # (states, states)
     by_drivers: Floats  # (states, drivers)
+    by_parameters: Floats = np.empty((0, 0))  # (states, parameters)
 
 
 class NetworkModel(ABC):
@@ -32,6 +33,7 @@ class NetworkModel(ABC):
     scale: Floats  # (states,) a typical size of each state, always positive
     matrix: Floats | None = None  # (channels, states), where every channel is linear in the state
     static = False  # whether the state is nothing but the drivers
+    parameters = 0  # how many of its parameters an estimator may adjust, each by a factor
     announced: Floats | float = 1.0  # the factor on each driver of the load steps known so far
 
     @abstractmethod
@@ -45,6 +47,13 @@ class NetworkModel(ABC):
     @abstractmethod
     def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
         """``advance`` for one state (states,), with its derivatives."""
+
+    def with_parameters(self, factors: Floats) -> "NetworkModel":
+        return self
+
+    def steady_by_parameters(self, state: Floats) -> Floats:
+        """The derivative (states, parameters) of this steady state."""
+        return np.empty((len(state), 0))
 
     def is_linear(self, rows: Ints) -> bool:
         return self.matrix is not None

@@ -1,12 +1,14 @@
 """A gas network as the estimators see it: one cell to a pipe."""
 
+import copy
+
 import numpy as np
 from scipy.linalg import lapack, qr
 
 from twin.arrays import Floats, Ints
 from twin.errors import RunError
 from twin.estimation.models.base import Linearised, NetworkModel
-from twin.networks.gas.equations import Equations, theta
+from twin.networks.gas.equations import LOWEST_BAR, Equations, theta
 from twin.networks.gas.network import GasNetwork
 from twin.networks.gas.simulation import steady_state
 
@@ -33,6 +35,7 @@ class GasModel(NetworkModel):
         self.scale = np.where(
             is_pressure, equations.held.max(), max(abs(network.load_kg_s).mean(), 1e-3)
         )
+        self.parameters, self._drag = len(network.pipes), equations.drag
         self._storage, self._linear = equations.storage.toarray(), equations.linear.toarray()
         self._mean_flow, self._mean_pressure = (
             equations.mean_flow.toarray(),
@@ -83,7 +86,36 @@ class GasModel(NetworkModel):
         stored, inverse = self.equations.stored, inverse[self._kept]
         # The rows with a memory hold no link flow, so the old state enters as it is.
         by_state = inverse[:, stored] @ by_old[stored][:, self._kept]
-        return Linearised(new[self._kept], by_state, inverse[:, self.equations.load_rows])
+        friction = theta(step_s) * self._friction(new) + (1 - theta(step_s)) * self._friction(old)
+        by_friction = -inverse[:, self.equations.resisted[: self.parameters]] * friction
+        return Linearised(
+            new[self._kept], by_state, inverse[:, self.equations.load_rows], by_friction
+        )
+
+    def with_parameters(self, factors: Floats) -> "GasModel":
+        """With a factor on each pipe's friction."""
+        if (factors == 1).all():
+            return self
+        model = copy.copy(self)
+        model.equations = copy.copy(self.equations)
+        model.equations.drag = (
+            self._drag * np.r_[factors.clip(0.1, 10), np.ones(len(self._drag) - len(factors))]
+        )
+        return model
+
+    def steady_by_parameters(self, state: Floats) -> Floats:
+        unknowns, rows = self._expand @ state, self.equations.resisted[: self.parameters]
+        return -np.linalg.inv(self._jacobian(unknowns))[np.ix_(self._kept, rows)] * self._friction(
+            unknowns
+        )
+
+    def _friction(self, unknowns: Floats) -> Floats:
+        """Each pipe's pressure loss at a factor of one."""
+        flow, pressure = (
+            self._mean_flow @ unknowns,
+            np.maximum(self._mean_pressure @ unknowns, LOWEST_BAR),
+        )
+        return (self._drag * flow * abs(flow) / pressure)[: self.parameters]
 
     def observe(self, points: Floats, rows: Ints) -> Floats:
         return self.matrix[rows] @ points + self._offset[rows, None]

@@ -47,7 +47,7 @@ class HeatModel(NetworkModel):
         temperatures_c = steady_state(self._hydraulics, self._scheme, drivers)
         state = np.concatenate([temperatures_c.ravel(), drivers])
         # Every step length has this fixed point, and an infinite one conditions it best.
-        _, by_state, by_drivers = self.linearise(state, drivers, np.inf)
+        _, by_state, by_drivers, _ = self.linearise(state, drivers, np.inf)
         slope, *_ = np.linalg.lstsq(np.eye(len(state)) - by_state, by_drivers)
         return state, np.asarray(slope, dtype=float)
 

@@ -16,6 +16,7 @@ class PowerModel(NetworkModel):
     """A quasi-steady grid has no memory, so the voltages are their own drivers."""
 
     static = True
+    fed_buses: Sequence[str] = ()  # where plants feed in that the grid's own tables do not have
 
     def __init__(
         self, grid: Circuit, channels: Sequence[str], order: int = 1, pinned: Sequence[int] = ()

@@ -1,6 +1,7 @@
 """The channels of a grid's harmonics, and those that all orders make up together."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -37,12 +38,10 @@ class Distortion:
             *(f"power/bus/{node}/thd" for node in node_of),
             *(f"power/bus/{bus}/emission" for bus in buses),
         )
-        self._currents = [
-            [f"power/bus/{node}/i_{part}@h{order}" for order in orders for part in ("re", "im")]
-            for node in node_of
-        ]
+        self._node_names, self._orders = list(node_of), orders
         self._nodes = np.array(list(node_of.values()))
         self._bus = np.array([buses[bus_of(node)] for node in node_of])
+        self._damping = {order: abs(solver.damping(order).diagonal())[self._nodes] for order in orders}
         self._admittance = {
             order: (solver.circuit(order).admittance + solver.damping(order))[self._nodes]
             for order in orders
@@ -55,8 +54,11 @@ class Distortion:
         )
 
     def spread(self, std: Mapping[str, float]) -> Floats:
-        """What an emission would be from the errors of the injected currents alone."""
-        squares = [sum(std.get(name, np.nan) ** 2 for name in names) for names in self._currents]
+        """What an emission would be from the estimates' errors alone."""
+        squares = np.zeros(len(self._nodes))
+        for order, part in product(self._orders, ("re", "im")):
+            current, voltage = (np.array([std.get(f"power/bus/{node}/{kind}_{part}@h{order}", np.nan) for node in self._node_names]) for kind in "iv")
+            squares += current**2 + (self._damping[order] * voltage) ** 2
         return np.concatenate(
             [np.full(len(self._nodes), np.nan), np.sqrt(np.bincount(self._bus, squares))]
         )

@@ -1,0 +1,157 @@
+"""Each network's part in the joint model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from twin.arrays import Complexes, Floats
+from twin.channels import order_of
+from twin.estimation.fusion import process
+from twin.estimation.fusion.grid import Flow, Layout, Solved, joined
+from twin.estimation.fusion.process import LoadProcess, Structure
+from twin.estimation.models.base import NetworkModel
+from twin.estimation.protocol import NetworkView
+from twin.networks.couplings import Transfer
+
+LEAST_STEPS = 50  # of history, to learn from
+MODEL_NOISE = 1e-5  # of each state's size, in five minutes
+
+
+class Feed(NamedTuple):
+    """A coupling, as the network that it loads sees it."""
+
+    load: int
+    source: str
+    gain: float
+
+
+@dataclass
+class Member:
+    name: str
+    views: Mapping[str, NetworkView]  # by part
+    feeds: Sequence[Feed]
+    structure: Structure
+    parameters: int
+    parameter_std: float  # once they are in doubt
+
+    def __post_init__(self) -> None:
+        self.view = next(iter(self.views.values()))
+        self.channels = [channel for view in self.views.values() for channel in view.model.channels]
+        self.process: LoadProcess = process.assumed(self.structure, self.view.step_s)
+        self.blur = np.zeros(len(self.channels))  # the model's own error in each channel
+
+    def past_loads(self, factors: Floats) -> Floats:
+        raise NotImplementedError
+
+    def learn(self, factors: Floats, sources: Mapping[str, Floats]) -> None:
+        """From the history, in which ``sources`` are the couplings' channels at the same times."""
+        view = self.view
+        if len(view.past_drivers) >= LEAST_STEPS and len(self.structure.nominal):
+            loads = self.past_loads(factors).copy()
+            for load, source, gain in self.feeds:
+                loads[:, load] -= gain * sources[source]
+            times_s = view.history.times_s[view.on_step(view.history)]
+            self.process = process.learned(self.structure, view.step_s, times_s, loads)
+
+
+class GridMember(Member):
+    """Its state is the loads alone, of all harmonic orders together."""
+
+    def __init__(self, views: Mapping[str, NetworkView], transfers: Sequence[Transfer]) -> None:
+        models: dict[str, Any] = {part: view.model for part, view in views.items()}
+        self.layout = Layout(models["power"], [transfer.at for transfer in transfers])
+        self.flows = [
+            Flow(model, self.layout, order_of(part) > 1) for part, model in models.items()
+        ]
+        self.ends = np.cumsum([len(flow.free) for flow in self.flows])
+        feeds = [
+            Feed(load, t.source, t.gain)
+            for t in transfers
+            if (load := self.flows[0].load_at(t.at)) is not None
+        ]
+        super().__init__(
+            "power",
+            views,
+            feeds,
+            joined([flow.structure() for flow in self.flows]),
+            self.layout.branches,
+            0.03,
+        )
+
+    def past_loads(self, factors: Floats) -> Floats:
+        pairs = zip(self.flows, self.views.values(), strict=True)
+        return np.vstack(
+            [flow.loads(flow.model.voltage(view.past_drivers.T), factors) for flow, view in pairs]
+        ).T
+
+    def known_open(self, time_s: float) -> frozenset[int]:
+        model: Any = self.view.models.at(time_s)
+        return self.layout.open_in(model.grid)
+
+    def solve(
+        self,
+        loads: Floats,
+        factors: Floats,
+        opened: frozenset[int],
+        guesses: Sequence[Complexes],
+        *,
+        by_factors: bool,
+    ) -> list[Solved]:
+        factors, live = (
+            factors * ~np.isin(np.arange(len(factors)), list(opened)),
+            self.layout.live(opened),
+        )
+        parts = zip(
+            self.flows,
+            np.split(loads, self.ends[:-1]),
+            guesses or [flow.model.grid.voltage for flow in self.flows],
+            strict=True,
+        )
+        return [
+            flow.solve(own, factors, live, guess, by_factors=by_factors)
+            for flow, own, guess in parts
+        ]
+
+
+class PipeMember(Member):
+    """Its state is the model's, which holds the loads. A coupling's draw is all of a node's load,
+    so what the load process has there is the coupling's own error."""
+
+    def __init__(self, name: str, view: NetworkView, transfers: Sequence[Transfer]) -> None:
+        model = view.model
+        feeds = [
+            Feed(model.drivers.index(f"{name}/node/{t.at}/load"), t.source, t.gain)
+            for t in transfers
+        ]
+        own = ~np.isin(np.arange(len(model.drivers)), [feed.load for feed in feeds])
+        size = np.where(own, 1.0, 0.05) * view.driver_size
+        structure = Structure(
+            model.nominal_drivers * own, size, own, np.diag(view.driver_size)[:, own]
+        )
+        super().__init__(name, {name: view}, feeds, structure, model.parameters, 0.1)
+
+    def past_loads(self, factors: Floats) -> Floats:
+        return self.view.past_drivers
+
+    def learn(self, factors: Floats, sources: Mapping[str, Floats]) -> None:
+        """The model's own error shows when it is run with the history's loads."""
+        super().learn(factors, sources)
+        view, model = self.view, self.view.model.with_parameters(factors)
+        reference = view.history.reference[view.on_step(view.history)][-288:]
+        if len(reference) >= LEAST_STEPS:
+            loads = reference[:, view.driver_rows]
+            states = [model.steady(loads[0])[0][:, None]]
+            for each in loads[1:]:
+                states.append(model.advance(states[-1], each[:, None], view.step_s))
+            errors = model.observe(np.hstack(states), np.arange(len(self.channels))).T - reference
+            self.blur = np.sqrt(np.mean(errors[len(errors) // 4 :] ** 2, axis=0))
+
+    def model(self, time_s: float, factors: Floats) -> NetworkModel:
+        return self.view.models.at(time_s).with_parameters(factors)
+
+    @cached_property
+    def noise(self) -> Floats:
+        return MODEL_NOISE * self.view.model.scale
