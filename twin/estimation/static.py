@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats
-from twin.estimation.belief import Projection, correct
+from twin.estimation.belief import Belief, Projection, correct
 from twin.estimation.functions import Measurement
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.protocol import Estimate, NetworkView, Readings, Setup
