@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twin import cache, progress
 from twin.arrays import Floats, Ints
 from twin.channels import network_of
-from twin.estimation.belief import Belief, solve_lower, triangularize
+from twin.estimation.belief import solve_lower, triangularize
 from twin.estimation.fusion.explain import Explanation
 from twin.estimation.fusion.members import LEAST_STEPS, GridMember, Member, PipeMember
 from twin.estimation.fusion.state import Joint
@@ -17,9 +16,6 @@ from twin.estimation.fusion.system import System, View
 from twin.estimation.fusion.update import PRICE, Evidence, Update, expected, update
 from twin.estimation.fusion.vigilance import Vigilance, paced
 from twin.estimation.protocol import Estimate, Readings, Setup
-
-CHECKED_STEPS, LEARNING_STEPS = 150, 1500  # of history, to doubt parameters and then to learn them
-WORK = 2e10  # the most multiplications to spend on that check, roughly
 
 
 class Trace(NamedTuple):
@@ -46,7 +42,6 @@ class Fusion:
         }
         self.trace: Trace | None = None
         self.vigilance = self._fresh()
-        self._check_parameters()
 
     def __deepcopy__(self, memo: object) -> "Fusion":
         return copy.copy(self)  # a step replaces what it changes
@@ -316,62 +311,6 @@ class Fusion:
                 )
             estimates[part] = estimate
         return estimates
-
-    def _check_parameters(self) -> None:
-        """Filter the history's readings. If they put parameters in doubt, keep what is learnt."""
-        views = self.setup.networks
-        slowest = max(views.values(), key=lambda view: view.step_s)
-        if len(slowest.past_drivers) < LEAST_STEPS:
-            return
-
-        def compute() -> cache.Arrays:
-            states = len(self.system.start(0.0).belief.mean)
-            checked = int(np.clip(WORK / states**3, 10, CHECKED_STEPS))
-            doubted = self._rehearse(checked) and self._rehearse(
-                checked * LEARNING_STEPS // CHECKED_STEPS
-            )
-            return {
-                f"{name}.{field}": array
-                for name, belief in doubted.items()
-                for field, array in belief._asdict().items()
-            }
-
-        key = cache.digest(self.setup.key, cache.code_digest("estimation", "networks"))
-        found = cache.cached("parameters", key, compute)
-        names = {key.partition(".")[0] for key in found}
-        self.system.parameters = {
-            name: Belief(found[f"{name}.mean"], found[f"{name}.root"]) for name in names
-        }
-        if names:
-            self.system.learn()
-
-    def _rehearse(self, steps: int) -> dict[str, Belief]:
-        views, twin = self.setup.networks, copy.copy(self)
-        times_s = np.unique(np.concatenate([view.history.times_s for view in views.values()]))[
-            -steps:
-        ]
-        with progress.bar("Checking the model on the history", len(times_s)) as report:
-            for done, time_s in enumerate(times_s.tolist()):
-                at = {
-                    part: np.flatnonzero(view.history.times_s == time_s)
-                    for part, view in views.items()
-                }
-                twin.step(
-                    time_s,
-                    {
-                        part: views[part].readings(views[part].history, int(n[0]))
-                        for part, n in at.items()
-                        if len(n)
-                    },
-                )
-                report(done)
-        assert twin.trace
-        belief, blocks = twin.trace.posterior.belief, twin.trace.posterior.blocks
-        return {
-            name: Belief(belief.mean[at], triangularize(belief.root[at]))
-            for (name, kind), at in blocks.items()
-            if kind == "parameters"
-        }
 
 
 def _in_doubt(joint: Joint, member: Member) -> Joint:
