@@ -3,9 +3,13 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 
 import pandas as pd
 import pytest
+
+from twin.scenario.layers import built_in_scenarios
+from twin.scenario.starter import STARTER, schema_text
 
 GAS = """
 duration = "1h"
@@ -101,3 +105,32 @@ assert not {"torch", "pandapower"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert all(word in done.stdout for word in ("ieee39-gaslib40", "sckf-lstm", "pmu", "outlier"))
+
+
+def test_init_writes_a_scenario_that_runs_and_replays_and_never_overwrites(tmp_path):
+    assert twin(tmp_path, "init", "study").returncode == 2
+    assert (tmp_path / "study.toml").read_text() == GAS
+    assert twin(tmp_path, "init", "new").returncode == 0
+    done = twin(tmp_path, "run", "new.toml", "--out", "out")
+    assert done.returncode == 0, done.stderr
+    assert all(
+        word in done.stdout for word in ("NIS", "cover", "(ms)", "S_H/S_M", "recall", "lost")
+    )
+    assert "…" not in done.stdout
+    assert max(map(len, done.stdout.splitlines()[:-1])) <= 80
+    again = twin(tmp_path, "replay", "new.toml", "out/measurements.parquet", "--estimator", "kf")
+    assert again.returncode == 0, again.stderr
+    assert "Innovation RMS" in again.stdout
+    assert "simulated" in again.stdout
+
+
+def test_the_schema_takes_every_built_in_scenario_and_refuses_a_misspelt_key():
+    jsonschema = pytest.importorskip("jsonschema")
+    schema = json.loads(schema_text())
+    jsonschema.Draft202012Validator.check_schema(schema)
+    validator = jsonschema.Draft202012Validator(schema)
+    texts = [path.read_text(encoding="utf-8") for path in built_in_scenarios().values()]
+    for text in *texts, STARTER, 'extends = "barry-island"\ngas = false\n[heat]\nstep = "30s"':
+        validator.validate(tomllib.loads(text))
+    for text in "[gas]\nstpe = 1", "[[sensor]]\nkind = 'pum'", "seed = 'one'":
+        assert not validator.is_valid(tomllib.loads(text))

@@ -15,7 +15,17 @@ if TYPE_CHECKING:
     from twin.results.results import Results
     from twin.sweeps.results import Sweep
 
-__all__ = ["Estimate", "InputError", "Readings", "RunError", "Setup", "load", "run", "sweep"]
+__all__ = [
+    "Estimate",
+    "InputError",
+    "Readings",
+    "RunError",
+    "Setup",
+    "load",
+    "replay",
+    "run",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -51,6 +61,38 @@ def run(
         study = Study(scenario, with_choices(set, seed, estimators))
         with shown(progress):
             return run_study(study, _folder(out), overwrite)
+
+
+def replay(
+    scenario: str | Path | Mapping[str, Any],
+    measurements: str | Path,
+    *,
+    out: str | Path | None = None,
+    seed: int | None = None,
+    estimators: Sequence[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **form: Any,
+) -> "Results":
+    """Run a scenario's estimators on a file of measurements, and score them by their innovations.
+
+    ``form`` settles what the file leaves open: ``time``, ``timezone``, ``date_order``,
+    ``decimal``, ``encoding``, ``sheet`` and ``missing``.
+    """
+    from twin.progress import shown
+    from twin.scenario.own import folders_of, looking_in
+    from twin.scenario.recordings import Form
+    from twin.scenario.replay import replay_study
+    from twin.scenario.study import Study, with_choices
+
+    if not isinstance(measurements, str | Path):
+        raise InputError("measurements: give a file; save a DataFrame with to_parquet() first")
+    with looking_in(folders_of(scenario)):
+        study = Study(scenario, with_choices(set, seed, estimators))
+    with shown(progress):
+        path = Path(measurements).expanduser()
+        return replay_study(study, path, Form(**form), _folder(out), overwrite)
 
 
 def sweep(

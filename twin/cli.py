@@ -1,5 +1,7 @@
 """The ``twin`` command. Heavy imports wait inside the commands that need them."""
 
+import re
+import shlex
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -31,6 +33,7 @@ Scenario = Annotated[str, typer.Argument(help="A built-in name or a TOML file.")
 Out = Annotated[
     Path | None, typer.Option("--out", help="The results folder. By default, a new one in runs/.")
 ]
+Seed = Annotated[int | None, typer.Option(help="Override the scenario's seed.")]
 Estimators = Annotated[
     list[str] | None, typer.Option("--estimator", help="Run only this one. Repeatable.")
 ]
@@ -38,14 +41,18 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key. Repeatable."),
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run in --out.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in --out.")]
+
+
+def _form(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Where the file can be read in two ways")
 
 
 @app.command()
 def run(
     scenario: Scenario,
     out: Out = None,
-    seed: Annotated[int | None, typer.Option(help="Override the scenario's seed.")] = None,
+    seed: Seed = None,
     estimator: Estimators = None,
     setting: Settings = None,
     overwrite: Overwrite = False,
@@ -60,9 +67,48 @@ def run(
         overwrite=overwrite,
         progress=True,
     )
-    _show(results)
-    if any(record["failed"] for record in results.run["estimators"].values()):
-        raise typer.Exit(1)
+    _finish(results)
+
+
+@app.command()
+def replay(
+    scenario: Scenario,
+    measurements: Annotated[Path, typer.Argument(help="A CSV, Excel or Parquet file.")],
+    out: Out = None,
+    seed: Seed = None,
+    estimator: Estimators = None,
+    setting: Settings = None,
+    overwrite: Overwrite = False,
+    time: Annotated[list[str] | None, _form("The column of times. Repeat for date, time.")] = None,
+    timezone: Annotated[str | None, _form("Such as Europe/Berlin or UTC+10.")] = None,
+    date_order: Annotated[str | None, _form("dmy, mdy or ymd.")] = None,
+    decimal: Annotated[str | None, _form("The decimal mark.")] = None,
+    encoding: Annotated[str | None, _form("Such as cp1251.")] = None,
+    sheet: Annotated[str | None, _form("The sheet of a workbook.")] = None,
+    missing: Annotated[list[str] | None, _form("A mark for no value. Repeatable.")] = None,
+) -> None:
+    """Run a scenario's estimators on recorded measurements, and rank them by innovations."""
+    try:
+        results = twin.replay(
+            scenario,
+            measurements,
+            out=out,
+            seed=seed,
+            estimators=estimator,
+            set=_overrides(setting),
+            overwrite=overwrite,
+            progress=True,
+            time=time,
+            timezone=timezone,
+            date_order=date_order,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+            missing=missing or (),
+        )
+    except InputError as error:
+        raise InputError(*map(_as_options, error.problems)) from None
+    _finish(results)
 
 
 @app.command()
@@ -108,8 +154,26 @@ def sweep(
 
 
 @app.command()
+def init(name: Annotated[str, typer.Argument(help="Such as study, for study.toml.")]) -> None:
+    """Write a short scenario to start from."""
+    from twin.scenario.starter import write_starter
+
+    path = write_starter(name)
+    out.print(f"Wrote {path}. Run it with: twin run {shlex.quote(str(path))}", soft_wrap=True)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of scenario files, for editors."""
+    from twin.scenario.starter import schema_text
+
+    sys.stdout.write(schema_text())
+
+
+@app.command()
 def check(scenario: Scenario, setting: Settings = None) -> None:
     """Check a scenario and its files without running it."""
+    from twin.estimation.observability import describe
     from twin.scenario.own import folders_of, looking_in
     from twin.scenario.study import Study
 
@@ -118,6 +182,8 @@ def check(scenario: Scenario, setting: Settings = None) -> None:
     out.print(f"{study.name} is sound.")
     for name, site in study.sites.items():
         out.print(f"{name}: {site.title}, {len(study.wiring(name).measured)} channels measured")
+    for line in describe(study):
+        out.print(line, soft_wrap=True)
     for note in study.notes:
         out.print(f"note: {note}", soft_wrap=True)
 
@@ -126,7 +192,7 @@ def check(scenario: Scenario, setting: Settings = None) -> None:
 def report(folder: Annotated[Path, typer.Argument(help="A results folder.")]) -> None:
     """Score a results folder again and rewrite its report, also after an unfinished run."""
     if (folder / "sweep.json").is_file():
-        from twin.sweeps.results import summarise
+        from twin.sweeps.scoring import summarise
 
         _show_sweep(summarise(folder))
     else:
@@ -159,6 +225,22 @@ def _overrides(settings: list[str] | None) -> dict[str, Any]:
     return dict(pairs)
 
 
+def _as_options(problem: str) -> str:
+    """The readers name a scenario's keys in their mends, and a replay has options for them."""
+    keys = "time|timezone|date_order|decimal|encoding|sheet|missing"
+    return re.sub(
+        rf"\b(set|or|change|remove) ({keys})\b(?: = \[?([^\s\]]+)\]?)?(?! of day| and)",
+        lambda found: f"{found[1]} --{found[2].replace('_', '-')} {found[3] or ''}".rstrip(),
+        problem,
+    )
+
+
+def _finish(results: "Results") -> None:
+    _show(results)
+    if any(record["failed"] for record in results.run["estimators"].values()):
+        raise typer.Exit(1)
+
+
 def _show(results: "Results") -> None:
     from twin.results.summary import remarks
     from twin.results.terminal import run_tables
@@ -186,6 +268,8 @@ def _print(
 def main() -> None:
     try:
         app()
+    except KeyboardInterrupt:  # Typer catches those that fall inside a command
+        sys.exit(130)
     except InputError as error:
         err.print(str(error))
         sys.exit(2)

@@ -11,7 +11,7 @@ from twin.results.summary import figure, score_rows
 
 Cell = str | int | float | None
 
-_SCORES = {
+SCORES = {
     "RMSE": ("rmse",),
     "RMSE measured": ("measured", "rmse"),
     "RMSE unmeasured": ("unmeasured", "rmse"),
@@ -111,12 +111,12 @@ def _latex_cell(cell: Cell) -> str:
 def score_table(metrics: Mapping[str, Any]) -> Table:
     rows = score_rows(metrics)
     cells: list[list[Cell]] = [
-        [row.quantity, row.unit, row.estimator, *(_at(row.scores, k) for k in _SCORES.values())]
+        [row.quantity, row.unit, row.estimator, *(_at(row.scores, k) for k in SCORES.values())]
         for row in rows
     ]
     rivals = len({row.estimator for row in rows}) > 1
     best = {number for number, row in enumerate(rows) if row.best and rivals}
-    return Table(["Quantity", "Unit", "Estimator", *_SCORES], cells, best)
+    return Table(["Quantity", "Unit", "Estimator", *SCORES], cells, best)
 
 
 def _at(scores: Any, keys: Sequence[str]) -> Cell:

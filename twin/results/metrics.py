@@ -21,6 +21,9 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
     run, reader = read_run(folder), Reader(folder)
     scenario, channels, groups = run["scenario"], reader.channels, by_quantity(reader.channels)
     wait_s, troubles = parse_duration(scenario["estimation"]["wait"]), windows(scenario)
+    # A recording has had its own troubles, which are the scenario's only if it is a run's.
+    labelled = run.get("replay", {}).get("labelled", True)
+    troubles = [each for each in troubles if labelled or each["kind"] == "event"]
     nis, last_s = _consistency(reader)
     sensed, delivery, disorder_s = _samples(reader, wait_s, run["lag_s"], last_s + wait_s)
     measured = sensed.counts["lost"] > 0
@@ -37,6 +40,10 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
                 means[estimator].add(name, piece["channel"][own], values)
             courses[estimator].add(piece["time"][own], piece["channel"][own], own_series)
     flags = _flags(reader, Lookup(reader.pieces("measurements"), slack_s=disorder_s), means)
+
+    if not labelled:
+        for each in flags.values():
+            each |= dict.fromkeys(("faulty", "precision", "recall"))
 
     estimators = {}
     for name in dict.fromkeys(scenario["estimators"]):

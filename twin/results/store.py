@@ -188,6 +188,8 @@ def claim_folder(out: Path | None, name: str, overwrite: bool) -> Path:
     try:
         if out is None:
             return _new_folder(Path("runs"), name)
+        if (out / "sweep.json").exists():
+            raise InputError(f"{out}: holds an earlier sweep; choose another folder")
         earlier = [out / file for file in FILES if (out / file).exists()]
         if earlier and not overwrite:
             raise InputError(

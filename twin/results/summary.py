@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+UNLIKELY_NIS = 25.0
+
 
 class Row(NamedTuple):
     quantity: str
@@ -90,7 +92,12 @@ def remarks(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> list[tuple[st
                 f"(it is {run['scenario']['estimation']['wait']})",
             )
         )
-    if run["scenario"]["truth"] == "matched":
+    scores = [nis for own in metrics["estimators"].values() for nis in own["nis"].items()]
+    for part in dict.fromkeys(part for part, _ in scores) if "replay" in run else ():
+        if (least := min(nis for other, nis in scores if other == part)) > UNLIKELY_NIS:
+            text = f"{part}: the NIS is {figure(least)} or more, and should be near 1"
+            found.append(("warning", f"{text}; check the recording's units and the sensors' σ"))
+    if run["scenario"]["truth"] == "matched" and "replay" not in run:
         found.append(
             (
                 "warning",

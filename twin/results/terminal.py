@@ -112,13 +112,14 @@ def _ranking(
             name,
             ratios.get(name),
             step_ms(run, name),
+            (finished[name]["bad_data"] or {}).get("flagged"),
             *(percent((finished[name]["bad_data"] or {}).get(k)) for k in ("precision", "recall")),
         ]
         for rank, name in enumerate(dict.fromkeys([*ratios, *finished]), 1)
     ]
     score = "RMSE" if ranked_by(metrics) == "rmse" else "Innovations"
     headings = ["Rank", "Estimator", f"{score} over\nthe lowest", "Step\n(ms)"]
-    return Table([*headings, "Bad data\nprecision", "Bad data\nrecall"], rows)
+    return Table([*headings, "Samples\nflagged", "Bad data\nprecision", "Bad data\nrecall"], rows)
 
 
 def _orders(harmonics: Mapping[str, Any]) -> Table:

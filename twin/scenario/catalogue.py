@@ -9,17 +9,20 @@ from twin.cases.power import POWER_CASES
 from twin.estimation.recipes import RECIPES
 from twin.scenario import schema_faults, schema_networks, schema_sensors
 from twin.scenario.layers import built_in_scenarios
+from twin.scenario.own import installed
 from twin.scenario.validation import tables_in
 
 
 def catalogue() -> dict[str, dict[str, str]]:
+    others = {name: target for name, target in installed().items() if name not in RECIPES}
     return {
         "Scenarios": {
             name: tomllib.loads(path.read_text(encoding="utf-8"))["description"]
             for name, path in built_in_scenarios().items()
         },
         "Networks": POWER_CASES | GAS_CASES | HEAT_CASES,
-        "Estimators": {name: recipe.summary for name, recipe in RECIPES.items()},
+        "Estimators": {name: recipe.summary for name, recipe in RECIPES.items()}
+        | {name: f"{target}, from an installed package." for name, target in others.items()},
         "Couplings": _kinds(schema_networks.Coupling),
         "Sensors": _kinds(schema_sensors.Sensor),
         "Faults": _kinds(schema_faults.Fault),

@@ -10,7 +10,8 @@ from twin import progress
 from twin.errors import InputError, RunError
 from twin.sweeps.folder import SCRATCH, claimed, read_record, write_record
 from twin.sweeps.plan import Job, Plan, jobs_of
-from twin.sweeps.results import Sweep, summarise
+from twin.sweeps.results import Sweep
+from twin.sweeps.scoring import summarise
 from twin.sweeps.task import failure, perform
 from twin.sweeps.workers import Cluster, Processes, WorkerLost, Workers
 

@@ -12,7 +12,8 @@ from twin import cache
 from twin.errors import InputError, Problems
 from twin.scenario.checker import Source
 from twin.scenario.history import SHAPING_KEYS
-from twin.scenario.layers import parse_setting
+from twin.scenario.layers import parse_setting, plain
+from twin.scenario.outside import named_files
 from twin.scenario.own import folders_of, looking_in
 from twin.scenario.study import Study
 
@@ -96,19 +97,21 @@ def make_plan(
     }
 
 
-def written(value: Any) -> str:
-    """A value much as it is typed after ``--vary``."""
+def written(value: Any, exact: bool = False) -> str:
+    """A value as it is typed after ``--vary``. For a label, texts go without their quotes."""
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}={written(each)}" for key, each in value.items()) + "}"
+        pairs = (f"{written(key, exact)}={written(each, exact)}" for key, each in value.items())
+        return f"{{{', '.join(pairs)}}}"
     if isinstance(value, list):
-        return f"[{', '.join(map(written, value))}]"
-    return value if isinstance(value, str) else json.dumps(value)
+        return f"[{', '.join(written(each, exact) for each in value)}]"
+    return value if isinstance(value, str) and not exact else json.dumps(value, ensure_ascii=False)
 
 
 def sources_of(study: Study) -> dict[str, str]:
     """The hash of each file that a run reads, and of the code of users' estimators."""
     own = {name: each.source for name, each in study.estimators.items() if each.source}
-    return {str(path): cache.file_digest(path) for path in study.files()} | own
+    files = [*study.files(), *named_files(study.resolved()["simulator"])]
+    return {str(path): cache.file_digest(path) for path in files} | own
 
 
 def _variant(study: Study, values: Mapping[str, Any], label: str) -> dict[str, Any]:
@@ -141,19 +144,17 @@ def _checked(
                 raise InputError("is also given one fixed value; leave one of the two out")
             if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
                 raise InputError(f"needs a list of values, such as [{values!r}]")
-            varied[key] = json.loads(json.dumps(list(values), default=_plain))
+            varied[key] = [plain(value) for value in values]
+            try:
+                json.dumps(varied[key], allow_nan=False)
+            except (TypeError, ValueError):
+                raise InputError("takes only finite numbers, texts, lists and tables") from None
             if not varied[key]:
                 raise InputError("has no values")
     problems.raise_any()
     if (runs := seeds * prod(map(len, varied.values()))) > MOST_RUNS:
         raise InputError(f"--seeds {seeds}: makes {runs:,} runs, above the limit of {MOST_RUNS:,}")
     return varied
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, range):
-        return list(value)
-    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _blamed(problem: str, labels: Sequence[str], variants: int, keys: Iterable[str]) -> str:

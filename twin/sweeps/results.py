@@ -12,7 +12,7 @@ from twin.errors import InputError
 from twin.results.export import Table
 from twin.results.summary import remarks, step_ms
 from twin.sweeps import statistics
-from twin.sweeps.folder import TABLES, read_plan, read_record
+from twin.sweeps.folder import read_plan, read_record
 from twin.sweeps.plan import jobs_of, written
 
 UNVARIED = "base"  # the label of the only variant, where nothing is varied
@@ -168,12 +168,3 @@ def _which(label: str, runs: pd.DataFrame) -> str:
 def as_table(frame: pd.DataFrame) -> Table:
     cells = frame.astype(object).where(frame.notna(), None)
     return Table(list(frame.columns), cells.to_numpy().tolist())
-
-
-def summarise(folder: Path) -> Sweep:
-    """Write a sweep's tables and report, from the records that it has."""
-    sweep = Sweep(folder)
-    for name in TABLES:
-        text = as_table(getattr(sweep, name)).csv()
-        (folder / f"{name}.csv").write_text(text, encoding="utf-8-sig", newline="")
-    return sweep

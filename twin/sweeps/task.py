@@ -9,7 +9,6 @@ from typing import Any
 from twin.errors import InputError, RunError
 from twin.results.scoring import metrics_only
 from twin.scenario.own import looking_in
-from twin.scenario.runner import run_study
 from twin.scenario.study import Study
 from twin.sweeps.plan import sources_of
 
@@ -24,6 +23,8 @@ def failure(cause: str) -> dict[str, Any]:
 def perform(
     variant: Mapping[str, Any], seed: int, folders: Sequence[str], scratch: str | None
 ) -> dict[str, Any]:
+    from twin.scenario.runner import run_study  # only workers need to wait for mosaik
+
     try:
         with looking_in([Path(each) for each in folders]), _one_at_a_time, metrics_only():
             study = Study(variant["scenario"], {"seed": seed})

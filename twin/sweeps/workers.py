@@ -117,7 +117,7 @@ class Cluster:
             raise InputError(
                 f"--scheduler {address}: {error}; give the address that `dask scheduler` prints"
             ) from None
-        self._wait, self._most = distributed.wait, most
+        self._most = most
         self._running: dict[str, Any] = {}
 
     def names(self) -> list[str]:
@@ -130,11 +130,7 @@ class Cluster:
         )
 
     def ended(self) -> list[str]:
-        if not self._running:
-            time.sleep(POLL_S)
-            return []
-        with suppress(TimeoutError, futures.CancelledError):
-            self._wait(list(self._running.values()), POLL_S, futures.FIRST_COMPLETED)
+        time.sleep(POLL_S)
         alive = self._client.nthreads()
         return [name for name, run in self._running.items() if run.done() or name not in alive]
 

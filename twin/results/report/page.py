@@ -1,20 +1,17 @@
 """Streams a results folder through the plots' summaries, and fills in the page."""
 
-import json
 from collections.abc import Mapping
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import tomli_w
 
 from twin.channels import network_of
 from twin.clock import UNITS_S
-from twin.results.export import shown
 from twin.results.report.accuracy import Accuracy
 from twin.results.report.delivery import Delivery
 from twin.results.report.diagrams import diagrams
+from twin.results.report.rendering import COLOURS, render
 from twin.results.report.spectra import Spectra
 from twin.results.report.survey import Survey, whole_steps
 from twin.results.report.tables import tables
@@ -24,10 +21,7 @@ from twin.results.report.windows import packed_windows, read_windows
 from twin.results.store import read_run
 from twin.results.summary import remarks, step_ms
 
-ASSETS = Path(__file__).parent / "assets"
 SCRIPTS = ("data", "figures", "channel", "networks", "accuracy", "delivery", "harmonics", "main")
-# Okabe and Ito's colours without black and yellow, then some of Paul Tol's.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
 
 
 def write_report(folder: Path, metrics: Mapping[str, Any]) -> None:
@@ -37,42 +31,16 @@ def write_report(folder: Path, metrics: Mapping[str, Any]) -> None:
     accuracy, plots = _stream(survey, metrics.get("wait_s") or 0.0)
     windows = read_windows(metrics, survey)
     verdict, found = Verdict(metrics, survey, accuracy, windows), tables(run, metrics)
-    scenario = tomli_w.dumps(run["scenario"])
     data = {
         **plots,
         **_names(run, survey),
         "ranking": [each.estimator for each in verdict.standings],
         "windows": packed_windows(windows),
         "diagrams": diagrams(run, survey),
-        "files": {"scenario.toml": scenario}
-        | {f"{name}.csv": "\ufeff" + table.csv() for name, table in found.items()}
-        | {f"{name}.tex": table.latex() for name, table in found.items()},
     }
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(ASSETS),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = templates.get_template("page.html").stream(
-        run=run,
-        metrics=metrics,
-        survey=survey,
-        verdict=verdict,
-        remarks=remarks(run, metrics),
-        tables=found,
-        shown=shown,
-        scenario=scenario,
-        data=data,
-        payload=_script_safe(data),
-        style=(ASSETS / "page.css").read_text("utf-8"),
-        plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
-        script="\n".join((ASSETS / f"{name}.js").read_text("utf-8") for name in SCRIPTS),
-    )
-    draft = folder / ".report.html"
-    page.dump(str(draft), encoding="utf-8")
-    draft.replace(folder / "report.html")
+    context = {"run": run, "metrics": metrics, "survey": survey, "verdict": verdict}
+    scenario, said = tomli_w.dumps(run["scenario"]), remarks(run, metrics)
+    render(folder, "page.html", SCRIPTS, data, found, scenario, remarks=said, **context)
 
 
 def _stream(survey: Survey, wait_s: float) -> tuple[Accuracy, dict[str, Any]]:
@@ -120,8 +88,3 @@ def _names(run: Mapping[str, Any], survey: Survey) -> dict[str, Any]:
         "hasTruth": survey.has_truth,
         "time": {"unit": unit, "seconds": UNITS_S[unit], "end": survey.end_s},
     }
-
-
-def _script_safe(data: Mapping[str, Any]) -> str:
-    """JSON in which no name can close the script element that holds it."""
-    return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

@@ -8,6 +8,7 @@ from twin.results.export import Cell, Table, score_table
 from twin.results.summary import step_ms
 
 MOST_SOURCES = 5
+BUSES = ("all", "sources", "monitored", "unmonitored")
 
 
 def tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> dict[str, Table]:
@@ -27,12 +28,14 @@ def tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> dict[str, Tabl
 
 def _estimators(run: Mapping[str, Any], estimators: Mapping[str, Any]) -> Table:
     networks = list(dict.fromkeys(n for each in estimators.values() for n in each.get("nis") or {}))
+    sensed = list(dict.fromkeys(n for e in estimators.values() for n in e.get("error_ratio") or {}))
     rows = [
         [
             name,
             run["estimators"].get(name, {}).get("steps"),
             step_ms(run, name),
             *((each.get("nis") or {}).get(network) for network in networks),
+            *((each.get("error_ratio") or {}).get(network) for network in sensed),
             *((each.get("bad_data") or {}).get(key) for key in ("precision", "recall")),
             (each.get("harmonics") or {}).get("thd_error"),
         ]
@@ -41,6 +44,7 @@ def _estimators(run: Mapping[str, Any], estimators: Mapping[str, Any]) -> Table:
     headings = [
         *("Estimator", "Steps", "Step time (ms)"),
         *(f"NIS, {network}" for network in networks),
+        *(f"S_H/S_M, {network}" for network in sensed),
         *("Bad data precision", "Bad data recall", "THD error (points)"),
     ]
     return Table(headings, rows)
@@ -75,13 +79,18 @@ def _sensors(measurements: Mapping[str, Any]) -> Table:
 
 
 def _orders(harmonics: Mapping[str, Any]) -> Table:
+    keys = ("mape", "angle_error", "prediction_mape", "prediction_angle_error")
     rows: list[list[Any]] = [
-        [int(order), name, scores.get("mape"), scores.get("angle_error")]
+        [int(order), buses, name, *map(own.get, keys)]
         for name, each in harmonics.items()
         for order, scores in (each.get("orders") or {}).items()
+        for buses in BUSES
+        if (own := scores if buses == "all" else scores.get(buses) or {}).get("mape") is not None
     ]
-    rows.sort(key=lambda row: row[0])
-    return Table(["Order", "Estimator", "Magnitude error (%)", "Angle error (°)"], rows)
+    rows.sort(key=lambda row: (row[0], BUSES.index(row[1])))
+    errors = ["Magnitude error (%)", "Angle error (°)"]
+    predicted = [f"Predicted {heading.lower()}" for heading in errors]
+    return Table(["Order", "Buses", "Estimator", *errors, *predicted], rows)
 
 
 def _sources(harmonics: Mapping[str, Any]) -> Table:

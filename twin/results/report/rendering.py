@@ -1,0 +1,58 @@
+"""Fills in a page, with its style, scripts, data and downloads all inside it."""
+
+import json
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from twin.results.export import Table, shown
+
+ASSETS = Path(__file__).parent / "assets"
+# Okabe and Ito's colours without black and yellow, then some of Paul Tol's.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
+
+
+def render(
+    folder: Path,
+    template: str,
+    scripts: Sequence[str],
+    data: Mapping[str, Any],
+    tables: Mapping[str, Table],
+    scenario: str,
+    **values: Any,
+) -> None:
+    """Write ``report.html``. The scripts get ``data``, and the template everything."""
+    downloads = (
+        {"scenario.toml": scenario}
+        | {f"{name}.csv": "\ufeff" + table.csv() for name, table in tables.items()}
+        | {f"{name}.tex": table.latex() for name, table in tables.items()}
+    )
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(ASSETS),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template(template).stream(
+        **values,
+        tables=tables,
+        shown=shown,
+        scenario=scenario,
+        data=data,
+        payload=_script_safe({**data, "files": downloads}),
+        style=(ASSETS / "page.css").read_text("utf-8"),
+        plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
+        script="\n".join((ASSETS / f"{name}.js").read_text("utf-8") for name in scripts),
+    )
+    draft = folder / ".report.html"
+    page.dump(str(draft), encoding="utf-8")
+    draft.replace(folder / "report.html")
+
+
+def _script_safe(data: Mapping[str, Any]) -> str:
+    """JSON in which no name can close the script element that holds it."""
+    return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
