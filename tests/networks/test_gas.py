@@ -118,6 +118,7 @@ def test_line_pack_balances_inflow_and_outflow():
         before = net_inflow()
         simulation.step(60.0, network.load_kg_s * random.normal(1 - minute / 1500, 0.01, 29))
         gained += 60 * (theta(60.0) * net_inflow() + (1 - theta(60.0)) * before)
+    print(f"Line pack: {abs((simulation.line_pack_kg() - start) / gained - 1):.0e} of the gain")
     assert gained > 1e5
     assert simulation.line_pack_kg() - start == pytest.approx(gained, rel=1e-8)
 
@@ -133,6 +134,7 @@ def test_the_error_falls_with_the_square_of_cell_and_step():
         return channels(simulation)["gas/node/out/pressure"]
 
     errors = abs(np.array([outlet(1), outlet(2), outlet(4)]) - outlet(32))
+    print(f"Order: {np.log2(errors[:-1] / errors[1:]).round(2)}")
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(2, abs=0.2)
 
 

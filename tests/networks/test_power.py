@@ -4,15 +4,17 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as examples
 import pytest
+from pandapower.toolbox import reindex_buses
 
 from twin.cases.power import power_case
-from twin.errors import RunError
+from twin.errors import InputError, RunError
 from twin.estimation.models.power import PowerModel
 from twin.networks.power.channels import PARTS, Readout, voltage_channels
 from twin.networks.power.convert import grid_from_pandapower, runpp
 from twin.networks.power.flow import Newton, newton_agrees
 from twin.plants.power import PowerPlant
 from twin.plants.profiles import Demand
+from twin.readers.power import read_power_network
 from twin.timeline import Timeline
 
 
@@ -138,3 +140,108 @@ def test_a_load_beyond_the_grid_stops_the_run_and_names_a_bus():
     grid = power_case("ieee33")
     with pytest.raises(RunError, match=r"no solution.*bus 18"):
         Newton(grid).solve(6 * grid.demand, grid.generation)
+
+
+def scenario(net, path, sigma=1e-9, **keys):
+    pp.to_json(net, str(path))
+    sensors = [
+        {"kind": "pmu", "at": "all", "sigma": sigma, "period": "5min"},
+        {"kind": "scada", "at": "all", "sigma": sigma, "voltage_sigma": sigma, "period": "5min"},
+    ]
+    power = {"network": path, "step": "5min"}
+    return {"duration": "15min", "history": "0s", "power": power, "sensor": sensors} | keys
+
+
+def voltages(table):
+    wide = table.pivot(index="time", columns="channel", values="value")
+    return wide.filter(regex="/v_(re|im)$")
+
+
+def test_relabelling_buses_changes_neither_truth_nor_estimates(tmp_path, run):
+    net, other = awkward(), awkward()
+    labels = dict(zip(net.bus.index, [5, 900, 2, 31, 77, 0, 8, 64, 13, 1, 40], strict=True))
+    reindex_buses(other, labels)
+    other.bus = other.bus.sort_index()
+    first, second = (
+        run(scenario(each, tmp_path / "net.json", estimators=["wls"])) for each in (net, other)
+    )
+    back = {
+        f"power/bus/{new}/{part}": f"power/bus/{old}/{part}"
+        for old, new in labels.items()
+        for part in ("v_re", "v_im")
+    }
+    truth = voltages(first.truth)
+    assert truth.shape[1] == 2 * 9  # two buses are dead
+    assert truth["power/bus/50/v_re"].equals(truth["power/bus/41/v_re"])  # and these are merged
+    relabelled = voltages(second.truth).rename(columns=back)[truth.columns]
+    assert relabelled.to_numpy() == pytest.approx(truth.to_numpy(), abs=1e-8)
+
+    def noise_free_estimate(each):
+        grid = grid_from_pandapower(each, "net")
+        names = [f"power/branch/{end}/{part}" for end in grid.end_of for part in ("i_re", "i_im")]
+        names += [f"power/bus/{bus}/v_{part}" for bus in grid.node_of for part in ("re", "im")]
+        model, rows = PowerModel(grid, names), np.arange(len(names))
+        exact = Readout(grid, names).values(Newton(grid).solve(0.8 * grid.demand, grid.generation))
+        start = model.nominal_drivers
+        missed = exact - model.observe(start[:, None], rows)[:, 0]
+        state = start + np.linalg.lstsq(model.jacobian(start, rows), missed)[0]
+        return dict(zip(names, model.observe(state[:, None], rows)[:, 0], strict=True))
+
+    ours, theirs = noise_free_estimate(net), noise_free_estimate(other)
+    for name in back.keys() & theirs.keys():
+        assert theirs[name] == pytest.approx(ours[back[name]], abs=1e-8)
+    # In a run, a meter's noise has a floor of 1e-5 pu, and is drawn by the channel's name.
+    for results, names in (first, {}), (second, back):
+        estimate = voltages(results.estimates).rename(columns=names)[truth.columns]
+        assert abs(estimate - truth).max().max() < 1e-4
+
+
+def with_tight_reactive_limits():
+    net = examples.case9()
+    net.gen.min_q_mvar = -12.0  # reached only as the load falls
+    return net
+
+
+def with_dc_line():
+    net = examples.case9()
+    pp.create_dcline(net, 4, 8, 20, 1, 0.5, 1.0, 1.0)
+    return net
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (with_tight_reactive_limits, {"enforce_q_lims": True}),
+        (examples.case9, {"distributed_slack": True}),
+        (examples.case9, {"algorithm": "fdbx", "tolerance_mva": 1e-10}),
+        (awkward, {"trafo_model": "pi", "voltage_depend_loads": False}),
+        (with_dc_line, {}),
+    ],
+)
+def test_a_file_s_stored_options_give_runpp_s_answer(tmp_path, build, options):
+    net = build()
+    net.gen["slack_weight"] = 1.0
+    pp.set_user_pf_options(net, **options)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    grid = grid_from_pandapower(read_power_network(tmp_path / "net.json"), "net")
+    factors = np.full(len(grid.loads.ids), 0.6)
+    demand = Demand((Timeline((factors,)),), len(factors))
+    ours = PowerPlant(Timeline((grid,)), {1: voltage_channels(grid)}, demand).step(0.0, {})
+    net.load.scaling *= 0.6
+    net.gen.p_mw *= 0.6
+    pp.runpp(net, numba=False)
+    theirs = (net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))).dropna()
+    assert ours.view(complex) == pytest.approx(theirs.to_numpy(), abs=1e-6)
+
+
+def test_a_grid_of_1354_buses_runs_with_a_sensor_at_each(tmp_path, run):
+    results = run(scenario(examples.case1354pegase(), tmp_path / "net.json", estimators=[]))
+    assert voltages(results.truth).shape[1] == 2 * 1354
+
+
+def test_a_branch_to_a_missing_bus_is_named():
+    net = examples.case9()
+    net.line.loc[3, "to_bus"] = 99
+    with pytest.raises(InputError, match="nine: line 3: its to_bus 99 is not in the bus table"):
+        grid_from_pandapower(net, "nine")

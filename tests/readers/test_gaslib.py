@@ -96,3 +96,25 @@ def test_plain_tables_give_all_their_errors_at_once(tmp_path):
         'p.csv: line 2: node "3" is not in n.csv; choose from 1, 2',
         "p.csv: line 3: a pipe needs friction or roughness_mm",
     ]
+
+
+def test_a_declared_encoding_is_honoured(tmp_path):
+    net = NET.replace("UTF-8", "KOI8-R").replace("Süd", "Юг")
+    scn = '<?xml version="1.0" encoding="KOI8-R"?>' + SCN.replace("Süd", "Юг")
+    assert read(tmp_path, net, scn, "koi8-r").nodes[0].id == "Юг"
+
+
+def test_an_oversized_network_file_is_refused_unread(tmp_path):
+    with (tmp_path / "a.net").open("wb") as file:
+        file.truncate(100_000_001)
+    with pytest.raises(InputError, match="limit of 100,000,000 bytes"):
+        read_gaslib(tmp_path / "a.net", tmp_path / "a.scn")
+
+
+def test_a_row_of_dashes_for_units_is_skipped(tmp_path):
+    (tmp_path / "n.csv").write_text("id,kind,x,y,load_kg_s\n,,-,-,-\na,source,0,0,\nb,sink,1,0,3\n")
+    (tmp_path / "p.csv").write_text(
+        "id,from,to,length_km,diameter_m,friction\n,,,km,m,-\np,a,b,5,0.4,0.01\n"
+    )
+    network = read_gas_tables(tmp_path / "n.csv", tmp_path / "p.csv")
+    assert [node.id for node in network.nodes] == ["a", "b"]

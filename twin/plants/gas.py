@@ -14,6 +14,7 @@ from twin.plants.profiles import Demand
 from twin.timeline import Timeline
 
 BACKWARDS_KG_S = -1e-3
+STRAY = 0.05  # beyond a bound, before a warning; fixed ratios cannot hold pressures closer
 
 
 class GasPlant(Plant):
@@ -31,6 +32,8 @@ class GasPlant(Plant):
         nominal = networks.values[0]
         self.channels = Equations(nominal, np.inf).readout()[0]
         self.load_kg_s = nominal.load_kg_s
+        self.bounds = np.array([(n.min_bar or 0, n.max_bar or np.inf) for n in nominal.nodes]).T
+        self.strayed = False
         self.settable = {f"gas/node/{node.id}/load": n for n, node in enumerate(nominal.loaded)}
         self.load_at = {node.id: number for number, node in enumerate(nominal.loaded)}
 
@@ -50,4 +53,18 @@ class GasPlant(Plant):
             link = network.links[number]
             if link.ratio != 1:  # at a ratio of one it is bypassed, and may flow either way
                 self._warn(f"{link.kind.replace('_', ' ')} {link.id} runs backwards")
+        self._watch_bounds(network)
         return self.simulation.values()
+
+    def _watch_bounds(self, network: GasNetwork) -> None:
+        """Names only the first node, as its neighbours soon follow."""
+        if self.strayed:
+            return
+        bar = self.simulation.unknowns[: len(network.nodes)]
+        excess = np.maximum(self.bounds[0] / bar, bar / self.bounds[1]) - 1
+        if excess.max() > STRAY:
+            self.strayed, at = True, int(excess.argmax())
+            self._warn(
+                f"node {network.nodes[at].id} is at {bar[at]:.4g} bar, outside its bounds of "
+                f"{self.bounds[0, at]:.4g} to {self.bounds[1, at]:.4g} bar"
+            )

@@ -89,9 +89,9 @@ class PowerPlant(Plant):
     def _dispatch(self, grid: Grid, demand: Complexes) -> Floats:
         """Each machine keeps its nominal share of the load, among the machines that are left."""
         nominal = self.grids.values[0]
-        left = grid.generation * grid.live
-        supply = nominal.demand.real.sum() - (nominal.generation - left).sum()
-        return left * (max(demand.real.sum(), 0.0) / supply if supply > 0 else 1.0)
+        left, fixed = grid.dispatchable * grid.live, grid.generation - grid.dispatchable
+        supply = nominal.demand.real.sum() - (nominal.dispatchable - left).sum()
+        return fixed + left * (max(demand.real.sum(), 0.0) / supply if supply > 0 else 1.0)
 
     def _switch(self, grid: Grid) -> None:
         nominal = self.grids.values[0]

@@ -10,9 +10,9 @@ from decimal import Decimal
 from pathlib import Path
 
 from twin.errors import InputError, suggest
-from twin.readers._text import decode, split_rows
+from twin.readers._text import split_rows
+from twin.readers.files import MAX_BYTES, check_size, decode, read_bytes
 
-MAX_BYTES = 250_000_000
 MAX_CELLS = 30_000_000
 
 # A number that the file stores as one stays one, so that no decimal mark is guessed for it.
@@ -50,42 +50,20 @@ def read_grids(
     path: Path, names: Sequence[str], sheet: str | None, encoding: str | None
 ) -> list[Grid]:
     """One grid, or one for each sheet. The content decides the format, as extensions often lie."""
-    try:
-        if path.is_dir():
-            raise InputError(f"{path}: is a folder; name a file in it")
-        if not path.is_file():
-            beside = [file.name for file in path.parent.glob("*")]
-            raise InputError(f"{path}: no such file{suggest(path.name, sorted(beside))}")
-        _check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
-        with path.open("rb") as file:
-            start = file.read(4096)
-        for signature, what in _OTHER_FORMATS.items():
-            if start.startswith(signature):
-                raise InputError(f"{path.name}: is {what}")
-        if start.startswith(b"PK\x03\x04"):
-            return _read_workbook(path, sheet)
-        if sheet is not None:
-            raise InputError(f"{path.name}: is not an Excel workbook; remove sheet")
-        if start.startswith(b"PAR1"):
-            return [_read_parquet(path)]
-        return [_read_text(path, names, encoding)]
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
-
-
-def _check_size(path: Path, size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise InputError(
-            f"{path.name}: holds more than the limit of {limit:,} {unit}; "
-            "keep only the columns and period you need, or split it into several files"
-        )
-
-
-def _read_text(path: Path, names: Sequence[str], encoding: str | None) -> Grid:
-    text, guessed = decode(path.read_bytes(), path.name, names, encoding)
-    _check_size(path, max(map(text.count, ",;\t|\r\n")), MAX_CELLS, "cells")
+    data = read_bytes(path)
+    for signature, what in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise InputError(f"{path.name}: is {what}")
+    if data.startswith(b"PK\x03\x04"):
+        return _read_workbook(path, sheet)
+    if sheet is not None:
+        raise InputError(f"{path.name}: is not an Excel workbook; remove sheet")
+    if data.startswith(b"PAR1"):
+        return [_read_parquet(path)]
+    text, guessed = decode(data, path.name, names, encoding)
+    check_size(path.name, max(map(text.count, ",;\t|\r\n")), MAX_CELLS, "cells")
     rows, lines, separator = split_rows(text, path.name)
-    return Grid(rows, lines, separator=separator, guessed_encoding=guessed)
+    return [Grid(rows, lines, separator=separator, guessed_encoding=guessed)]
 
 
 def _read_workbook(path: Path, sheet: str | None) -> list[Grid]:
@@ -99,7 +77,7 @@ def _read_workbook(path: Path, sheet: str | None) -> list[Grid]:
                     "unpack it, or save it as .xlsx or CSV"
                 )
             unpacked = sum(part.file_size for part in archive.infolist())
-        _check_size(path, unpacked, 2 * MAX_BYTES, "bytes when unpacked")
+        check_size(path.name, unpacked, 2 * MAX_BYTES, "bytes when unpacked")
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
             pages = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
@@ -114,7 +92,7 @@ def _read_workbook(path: Path, sheet: str | None) -> list[Grid]:
                 rows, lines = [], []
                 for line, values in enumerate(page.iter_rows(values_only=True), start=1):
                     cells += len(values)
-                    _check_size(path, cells, MAX_CELLS, "cells")
+                    check_size(path.name, cells, MAX_CELLS, "cells")
                     row = [_excel_cell(value) for value in values]
                     if any(cell != "" for cell in row):
                         rows.append(row)
@@ -162,8 +140,8 @@ def _read_parquet(path: Path) -> Grid:
     try:
         with path.open("rb") as source:
             file = pq.ParquetFile(source)
-            _check_size(
-                path, file.metadata.num_rows * file.metadata.num_columns, MAX_CELLS, "cells"
+            check_size(
+                path.name, file.metadata.num_rows * file.metadata.num_columns, MAX_CELLS, "cells"
             )
             table = file.read()
         columns = []

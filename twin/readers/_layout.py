@@ -77,6 +77,8 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
 def is_units(row: Row) -> bool:
     """True of a row such as "[m], [mm]" or "hh:mm, MW" that gives the header's units."""
     cells = [as_text(cell) for cell in row if not is_missing(cell)]
+    if not cells:  # only dashes, for quantities without a unit
+        return any(cell != "" for cell in row) and set(row) <= {"", "-", "\u2013", "\u2014"}
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
     return units > 0 and units >= len(cells) - 1 and all(_kind(cell) == "t" for cell in cells)
 

@@ -1,88 +1,20 @@
-"""From the bytes of a delimited text file to its rows: encoding, separator and quoting."""
+"""From delimited text to its rows: separator and quoting."""
 
-import codecs
 import csv
 import io
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
 from twin.errors import InputError
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"),
-    *("gb18030", "cp932", "cp949", "cp950"),
-)
 _SAMPLE_LINES = 300
-
-
-def decode(
-    data: bytes, file: str, names: Sequence[str], encoding: str | None
-) -> tuple[str, str | None]:
-    """The text, and the code page if it had to be guessed. ``names`` are expected in the text."""
-    known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    start = data[:2000]
-    if known is None and start.count(0) > len(start) / 4:
-        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    guessed = None
-    try:
-        text = data.decode(known or "utf-8")
-    except (LookupError, ValueError) as error:
-        if not isinstance(error, UnicodeDecodeError):
-            raise InputError(
-                f'{file}: unknown encoding "{known}"; use a name such as "utf-8" or "cp1252"'
-            ) from error
-        if known:
-            line = data[: error.start].decode(known, errors="replace").count("\n") + 1
-            raise InputError(
-                f"{file}: line {line}: is not {known} text; "
-                "set encoding to the file's own, or save it as UTF-8"
-            ) from error
-        text, guessed = _guess(data, names)
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(
-            f"{file}: line {line}: holds a NUL byte, so the file is damaged or is not text; "
-            "save it again as CSV, .xlsx or Parquet"
-        )
-    if re.match(r"\s*(<[!?a-zA-Z][^>]*>\s*<|<!doctype|\{\s*\"|\[\s*\{)", text[:500], re.I):
-        raise InputError(f"{file}: is HTML, XML or JSON, not a table; save the table as CSV")
-    return unicodedata.normalize("NFC", text), guessed
-
-
-def _guess(data: bytes, names: Sequence[str]) -> tuple[str, str | None]:
-    """Digits are the same in every code page, so a wrong guess can only misspell names."""
-    text = data.decode(errors="replace")
-    broken = text.count("\ufffd")
-    if len(text) - len(text.encode("ascii", errors="ignore")) > 2 * broken:
-        # UTF-8 with a few bytes that a Western editor has added.
-        strays = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-        return data.decode(errors="surrogateescape").translate(strays), None
-
-    def names_found(page: str) -> int:
-        start = data[:100_000].decode(page, errors="replace").casefold()
-        return sum(name.casefold() in start for name in names if not name.isascii())
-
-    page = max(_CODE_PAGES, key=names_found)
-    return data.decode(page, errors="replace"), None if names_found(page) else page
-
-
-def looks_garbled(text: str) -> bool:
-    """True of another script read as a Western one, in which accents and symbols pile up."""
-    return bool(re.search(r"[^\x00-\x7f]{4}|\w[¹¿¡¶¨\xb8¯¬¦¤ƒ†‡‰]\w|\ufffd", text))
 
 
 def split_rows(text: str, file: str) -> tuple[list[list[str]], list[int], str]:
     """The rows that are not blank, the line on which each begins, and the separator."""
+    if re.match(r"\s*(<[!?a-zA-Z][^>]*>\s*<|<!doctype|\{\s*\"|\[\s*\{)", text[:500], re.I):
+        raise InputError(f"{file}: is HTML, XML or JSON, not a table; save the table as CSV")
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?[\s,;]*', lines[0], re.I)):
         separator, lines[0] = declared[1], "\n"

@@ -1,28 +1,114 @@
-"""Whole text files: scenarios and networks."""
+"""From a path to bytes and text, for every reader: size limits and encodings."""
 
 import codecs
 import re
+import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 from twin.errors import InputError, suggest
 
-MAX_BYTES = 500_000_000
+MAX_BYTES = 250_000_000
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"),
+    *("gb18030", "cp932", "cp949", "cp950"),
+)
+_DECLARATION = re.compile(rb"""\s*<\?xml[^>]*\sencoding\s*=\s*["']([\w.-]+)""")
 
 
-def read_text(path: Path) -> str:
+def check_size(file: str, size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise InputError(
+            f"{file}: holds more than the limit of {limit:,} {unit}; keep only the part you need"
+        )
+
+
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     try:
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder; name a file in it")
         if not path.is_file():
-            beside = sorted(file.name for file in path.parent.glob("*.*"))
+            beside = sorted(file.name for file in path.parent.glob("*"))
             raise InputError(f"{path}: no such file{suggest(path.name, beside)}")
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path.name}: is larger than the limit of {MAX_BYTES:,} bytes")
-        data = path.read_bytes()
+        check_size(path.name, path.stat().st_size, limit, "bytes")
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
+
+
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
+    """A whole scenario or network file, with plain line ends."""
+    return re.sub(r"\r\n?", "\n", decode(read_bytes(path, limit), path.name)[0])
+
+
+def decode(
+    data: bytes, file: str, names: Sequence[str] = (), encoding: str | None = None
+) -> tuple[str, str | None]:
+    """The text, and the code page if it had to be guessed. ``names`` are expected in the text."""
+    known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    start = data[:2000]
+    if known is None and start.count(0) > len(start) / 4:
+        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if known is None and (declared := _DECLARATION.match(start)):
+        known = declared[1].decode()
+        # Editors change the encoding and leave the declaration, so one that cannot be right, or
+        # that stands on valid UTF-8, is passed over.
+        if known.lower().startswith("utf") or _is_utf8(data):
+            known = None
+    guessed = None
     try:
-        text = data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return re.sub(r"\r\n?", "\n", text)
+        text = data.decode(known or "utf-8")
+    except (LookupError, ValueError) as error:
+        if not isinstance(error, UnicodeDecodeError):
+            raise InputError(
+                f'{file}: unknown encoding "{known}"; use a name such as "utf-8" or "cp1252"'
+            ) from error
+        if known:
+            line = data[: error.start].decode(known, errors="replace").count("\n") + 1
+            raise InputError(
+                f"{file}: line {line}: is not {known} text; "
+                "set encoding to the file's own, or save it as UTF-8"
+            ) from error
+        text, guessed = _guess(data, names)
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{file}: line {line}: holds a NUL byte, so the file is damaged or is not text; "
+            "save it again as UTF-8 text"
+        )
+    return unicodedata.normalize("NFC", text), guessed
+
+
+def _is_utf8(data: bytes) -> bool:
+    return data.decode(errors="ignore").encode() == data
+
+
+def _guess(data: bytes, names: Sequence[str]) -> tuple[str, str | None]:
+    """Digits are the same in every code page, so a wrong guess can only misspell names."""
+    text = data.decode(errors="replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) > 2 * broken:
+        # UTF-8 with a few bytes that a Western editor has added.
+        strays = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+        return data.decode(errors="surrogateescape").translate(strays), None
+
+    def names_found(page: str) -> int:
+        start = data[:100_000].decode(page, errors="replace").casefold()
+        return sum(name.casefold() in start for name in names if not name.isascii())
+
+    page = max(_CODE_PAGES, key=names_found)
+    return data.decode(page, errors="replace"), None if names_found(page) else page
+
+
+def looks_garbled(text: str) -> bool:
+    """True of another script read as a Western one, in which accents and symbols pile up."""
+    return bool(re.search(r"[^\x00-\x7f]{4}|\w[¹¿¡¶¨\xb8¯¬¦¤ƒ†‡‰]\w|\ufffd", text))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from twin.errors import InputError, Problems, suggest
+from twin.networks.gas.checks import check_count
 from twin.networks.gas.network import GasNetwork, Link, LinkKind, Node, Pipe, rough_pipe_friction
 from twin.readers.tables import Table, read_table
 
@@ -21,6 +22,7 @@ def read_gas_tables(nodes: Path, pipes: Path) -> GasNetwork:
         read_table(nodes, ["id", "kind"]),
         read_table(pipes, ["id", "from", "to"]),
     )
+    check_count(nodes.name, len(node_table) + len(pipe_table))
     node_rows = _rows(node_table, ("id", "alias", "kind"), NODE_NUMBERS, problems)
     pipe_rows = _rows(pipe_table, ("id", "alias", "kind", "from", "to"), PIPE_NUMBERS, problems)
     problems.raise_any()

@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException, ElementTree
 
 from twin.errors import InputError, Problems, suggest
+from twin.networks.gas.checks import check_count
 from twin.networks.gas.network import (
     GasNetwork,
     Link,
@@ -20,6 +21,7 @@ from twin.networks.gas.network import (
 )
 from twin.readers.files import read_text
 
+MAX_BYTES = 100_000_000  # GasLib-582 has 0.4 MB
 ATMOSPHERE_BAR = 1.01325
 # Each unit as (factor, offset) to the one we use. "" stands for a unit left out.
 Units = dict[str, tuple[float, float]]
@@ -54,13 +56,14 @@ LINK_KINDS: dict[str, LinkKind] = {
 def read_gaslib(net: Path, nomination: Path) -> GasNetwork:
     """The network with its nominated flows. No source holds a pressure yet, and links are open."""
     root, problems = _parse(net, "network"), Problems()
+    check_count(net.name, sum(map(len, root)))
     nodes, pipes, links, gases = [], [], [], []
     for element in root.iterfind("{*}nodes/*"):
         with problems.at(f"{net.name}: {_label(element)}"):
             nodes.append(_node(element))
             if _tag(element) == "source":
                 gases.append(_gas(element))
-    known = {element.get("id", "") for element in root.iterfind("{*}nodes/*")}
+    known = {element.get("id", "").strip() for element in root.iterfind("{*}nodes/*")}
     for element in root.iterfind("{*}connections/*"):
         with problems.at(f"{net.name}: {_label(element)}"):
             ends = (_attribute(element, "from"), _attribute(element, "to"))
@@ -111,10 +114,16 @@ def _nominated(nodes: list[Node], path: Path, net: str, density: float) -> tuple
                 for pressure in element.iterfind("{*}pressure")
                 if pressure.get("bound") != "lower"
             ]
+            floors = [
+                _convert(pressure, PRESSURE)
+                for pressure in element.iterfind("{*}pressure")
+                if pressure.get("bound") != "upper"
+            ]
             by_id[name] = replace(
                 node,
                 load_kg_s=-flow if node.kind == "source" else flow,
                 max_bar=min([*limits, *filter(None, [node.max_bar])], default=None),
+                min_bar=max([*floors, *filter(None, [node.min_bar])], default=None),
             )
     problems.raise_any()
     return tuple(by_id.values())
@@ -132,6 +141,7 @@ def _node(element: Element) -> Node:
         NODE_KINDS[_tag(element)],
         height_m=_quantity(element, "height", HEIGHT, 0.0),
         max_bar=_quantity(element, "pressureMax", PRESSURE, 0.0) or None,
+        min_bar=_quantity(element, "pressureMin", PRESSURE, 0.0) or None,
         position=position,
     )
 
@@ -166,6 +176,13 @@ def _link(element: Element, start: str, end: str) -> Link:
             f"unknown kind of connection{suggest(_tag(element), ['pipe', *LINK_KINDS])}"
         )
     link = Link(_attribute(element, "id"), LINK_KINDS[_tag(element)], start, end)
+    if link.kind in ("compressor", "control_valve"):
+        bypassed = element.get("internalBypassRequired", "1").strip() not in ("0", "false")
+        return replace(
+            link,
+            reversible=bypassed and _quantity(element, "flowMin", FLOW, -1) < 0,
+            max_drop_bar=_quantity(element, "pressureDifferentialMax", DIFFERENCE, math.inf),
+        )
     if link.kind != "resistor":
         return link
     if element.find("{*}pressureLoss") is not None:
@@ -176,7 +193,7 @@ def _link(element: Element, start: str, end: str) -> Link:
 
 def _parse(path: Path, expected: str) -> Element:
     try:
-        root: Element = ElementTree.fromstring(read_text(path).lstrip())
+        root: Element = ElementTree.fromstring(read_text(path, MAX_BYTES).lstrip())
     except ParseError as error:
         raise InputError(f"{path.name}: is not well-formed XML: {error}") from None
     except DefusedXmlException:

@@ -1,27 +1,26 @@
-"""Users' grids: pandapower's JSON."""
+"""Users' balanced grids, as pandapower networks."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 from twin.errors import InputError
-from twin.readers.files import read_text
+from twin.readers.matpower import read_matpower
+from twin.readers.pandapower_json import read_pandapower_json
 
 
 def read_power_network(path: Path) -> Any:
-    import pandapower
-
-    if path.suffix.lower() != ".json":
+    """The network. Its ``reader_notes``, if it has any, say what was left out."""
+    suffix = path.suffix.lower()
+    if suffix in (".m", ".mat"):
+        return read_matpower(path)
+    if suffix == ".json":
+        return read_pandapower_json(path)
+    if suffix in (".p", ".pkl", ".pickle"):
         raise InputError(
-            f"{path.name}: is not a pandapower .json file; save it with pandapower.to_json"
+            f"{path.name}: is a pickle, which can run code as it loads; "
+            "if you trust it, convert it with pandapower.from_pickle and to_json"
         )
-    text = read_text(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            net = pandapower.from_json_string(text, convert=True)
-    except Exception as error:  # pandapower raises many kinds for a file it cannot read
-        raise InputError(f"{path.name}: pandapower cannot read it: {error}") from None
-    if not isinstance(net, pandapower.pandapowerNet):
-        raise InputError(f"{path.name}: is JSON, but not a pandapower network")
-    return net
+    raise InputError(
+        f"{path.name}: is not a pandapower .json, MATPOWER .m or .mat, or OpenDSS .dss file; "
+        "save it with pandapower.to_json"
+    )

@@ -16,7 +16,7 @@ from twin.errors import InputError, suggest
 from twin.readers._cells import Cell, Grid, as_text, fold, read_grids
 from twin.readers._layout import Row, find_header, is_comment, is_footer, is_units, names_in
 from twin.readers._numbers import decimal_votes, is_ambiguous, is_missing, is_number, parse_number
-from twin.readers._text import looks_garbled
+from twin.readers.files import looks_garbled
 
 _PROBLEMS_SHOWN = 5
 

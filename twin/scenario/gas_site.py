@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from twin.cases.gas import GAS_CASES, gas_case
-from twin.errors import InputError, Problems
+from twin.errors import InputError, Problems, RunError
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.models.gas import GasModel
-from twin.networks.gas.checks import check_tables, with_held_pressures
-from twin.networks.gas.network import GasNetwork
+from twin.networks.gas.checks import check_cells, check_tables, with_held_pressures
+from twin.networks.gas.equations import Equations
+from twin.networks.gas.network import SWITCHES, GasNetwork
+from twin.networks.gas.operation import with_default_settings
+from twin.networks.gas.simulation import steady_state
 from twin.plants.gas import GasPlant
 from twin.plants.profiles import Span
 from twin.readers.gas_tables import read_gas_tables
@@ -37,10 +40,29 @@ class GasSite(Site):
     def read(self, where: Where, problems: Problems) -> None:
         self.network = self._read()
         check_tables(self.network)
+        check_cells(self.network, self.table.cell_km)
         self.title = self.network.name
-        self.network, notes = with_held_pressures(self._configured(where, problems))
+        before = len(problems.found)
+        configured = self._configured(where, problems)
+        self.network, notes = with_held_pressures(configured)
+        bounded = any(node.max_bar for node in configured.nodes)
+        if bounded and self.table.defaults == "bounds" and len(problems.found) == before:
+            self.network, notes = with_default_settings(self.network, *self._unset(configured))
         self.notes += notes
+        try:
+            steady_state(Equations(self.network, np.inf), self.network.load_kg_s)
+        except RunError as error:  # only a note, as a run's loads may stay below the nominal ones
+            self.notes.append(f"gas: at the nominal loads, {error}")
         self.loads = self.load_places = tuple(node.id for node in self.network.loaded)
+
+    def _unset(self, configured: GasNetwork) -> tuple[set[str], set[str]]:
+        """The links and the held sources whose settings the scenario leaves open."""
+        table = self.table
+        links = {link.id for link in configured.links if link.kind in SWITCHES}
+        return (
+            links - set(map(self.link, (*table.ratio, *table.closed, *table.open))),
+            {node.id for node in self.network.held} - {node.id for node in configured.held},
+        )
 
     def _read(self) -> GasNetwork:
         table = self.table
@@ -92,6 +114,11 @@ class GasSite(Site):
         for name in table.closed:
             with problems.at(where("closed")):
                 links[self.link(name)] = replace(links[self.link(name)], open=False)
+        for name in table.open:
+            with problems.at(where("open")):
+                link = links[self.link(name)]
+                if not link.open or link.ratio != 1:
+                    raise InputError(f"{name} is also closed or has a ratio; keep one setting")
         return replace(
             network,
             nodes=tuple(

@@ -27,6 +27,7 @@ class GridSite(PowerSite):
         self.grid = self.circuit = grid
         self.title, self.loads = grid.name, grid.loads.ids
         self.load_places = tuple(str(grid.net.load.bus[int(load)]) for load in self.loads)
+        self.notes += [f"power: {note}" for note in grid.net.get("reader_notes", ())]
         if grid.dead_buses:
             self.notes.append(
                 f"power: buses without supply are left out: {', '.join(grid.dead_buses)}"

@@ -59,23 +59,21 @@ class PowerSite(Site):
             kind: str, key: str, terminals: Sequence[str], every: Sequence[str]
         ) -> list[str]:
             """A bus or branch stands for all its phases."""
-            known = dict.fromkeys(map(bus_of, terminals))
+            known: dict[str, list[str]] = {}
+            for terminal in terminals:
+                known.setdefault(bus_of(terminal), []).append(terminal)
 
             def resolve(name: str) -> str:
                 return (
                     name
-                    if name in terminals
+                    if name in known.get(bus_of(name), ())
                     else self.bus(name)
                     if kind == "bus"
                     else self.one_of(kind, name, known)
                 )
 
             names = self.several(getattr(sensor, key), every, resolve, where(key), problems)
-            return list(
-                dict.fromkeys(
-                    each for name in names for each in terminals if name in (each, bus_of(each))
-                )
-            )
+            return list(dict.fromkeys(each for name in names for each in known.get(name, [name])))
 
         nodes = chosen("bus", "at", list(circuit.node_of), list(circuit.node_of))
         buses = set(map(bus_of, nodes))
@@ -83,10 +81,11 @@ class PowerSite(Site):
 
         def near_bus(end: str) -> str:
             """By its name where buses share a node, and by its node where names hold a dash."""
-            return next(
-                (bus for bus in buses if end.startswith(f"{bus}-")),
-                bus_of(name_of[int(circuit.end_node[circuit.end_of[end]])]),
-            )
+            node = int(circuit.end_node[circuit.end_of[end]])
+            first = end.partition("-")[0]
+            if circuit.node_of.get(first) == node or node not in name_of:  # or a star point
+                return first
+            return bus_of(name_of[node])
 
         ends = chosen(
             "branch",

@@ -100,6 +100,10 @@ class Gas(Network):
     """Outlet over inlet pressure, of compressors and control valves."""
     closed: Ids = Field(default_factory=list)
     """Valves and other links that are shut."""
+    open: Ids = Field(default_factory=list)
+    """Valves and stations that stand open at a ratio of one, whatever the defaults would be."""
+    defaults: Literal["bounds", "open"] = "bounds"
+    """For a GasLib network's unset links: chosen to suit its pressure bounds, or all open."""
     cell_km: float = Field(5.0, ge=0.01)
     """The longest cell of the truth."""
 

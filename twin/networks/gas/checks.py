@@ -5,8 +5,28 @@ from dataclasses import replace
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from twin.errors import Problems
+from twin.errors import InputError, Problems
 from twin.networks.gas.network import GasNetwork
+
+MAX_ELEMENTS = 200_000  # nodes and connections together; GasLib's largest network has under 10,000
+MAX_CELLS = 1_000_000
+
+
+def check_count(file: str, elements: int) -> None:
+    if elements > MAX_ELEMENTS:
+        raise InputError(
+            f"{file}: has {elements:,} nodes and connections, beyond the limit of "
+            f"{MAX_ELEMENTS:,}; reduce the network"
+        )
+
+
+def check_cells(network: GasNetwork, cell_km: float) -> None:
+    total_km = sum(pipe.length_m for pipe in network.pipes) / 1e3
+    if total_km / cell_km > MAX_CELLS:
+        raise InputError(
+            f"{network.name}: {total_km:.6g} km of pipe make more than the limit of {MAX_CELLS:,} "
+            "cells; raise gas.cell_km, or check the lengths' unit"
+        )
 
 
 def check_tables(network: GasNetwork) -> None:
@@ -47,7 +67,8 @@ def with_held_pressures(network: GasNetwork) -> tuple[GasNetwork, list[str]]:
         if any(node.pressure_bar for node in members):
             continue
         sources = [node for node in members if node.kind == "source"]
-        largest = min(sources, key=lambda node: node.load_kg_s, default=None)
+        # Weighed by pressure, as one that feeds a compressor would have its swings multiplied.
+        largest = min(sources, key=lambda n: n.load_kg_s * (n.max_bar or 1), default=None)
         if largest is None:
             names = ", ".join(node.id for node in members[:8]) + (
                 ", ..." if len(members) > 8 else ""

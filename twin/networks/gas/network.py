@@ -10,8 +10,10 @@ from twin.arrays import Floats
 
 BAR = 1e5  # Pa
 GAS_CONSTANT = 8314.462618  # J / (kmol K)
+MAX_RATIO = 2.0  # the most that a compressor is given by default
 
 LinkKind = Literal["compressor", "short_pipe", "valve", "control_valve", "resistor"]
+SWITCHES = ("valve", "control_valve", "compressor")  # the links that an operator sets
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,18 @@ class Node:
     max_bar: float | None = None
     position: tuple[float, float] | None = None
     leak_kg_s: float = 0.0  # escapes on top of the load, and past its meter
+    min_bar: float | None = None
+
+    @property
+    def bounds_bar(self) -> tuple[float, float]:
+        return self.min_bar or 1.0, self.max_bar or np.inf
+
+    @property
+    def band_bar(self) -> tuple[float, float]:
+        """The bounds less a margin for the day's swings: 10 %, or a third of the gap between."""
+        low, high = self.bounds_bar
+        third = max(high - low, 0.0) / 3
+        return low + min(0.1 * low, third), max(0.9 * high, high - third if self.max_bar else 0)
 
 
 @dataclass(frozen=True)
@@ -48,6 +62,14 @@ class Link:
     drag_per_m4: float = 0.0  # a resistor's drag factor over its squared cross-section
     loss_bar: float = 0.0  # a resistor's fixed loss
     open: bool = True
+    reversible: bool = True  # whether its file lets gas pass backwards at a ratio of one
+    max_drop_bar: float = np.inf  # what its file allows a control valve
+
+    @property
+    def ratio_range(self) -> tuple[float, float]:
+        """What a default setting may be."""
+        ranges = {"compressor": (1.0, MAX_RATIO), "control_valve": (1e-3, 1.0)}
+        return ranges.get(self.kind, (1.0, 1.0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,21 @@ import json
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from twin.errors import InputError
+from twin.errors import InputError, Problems
 from twin.networks.power.grid import Grid, Units
+from twin.networks.power.limits import check_buses
+
+# Stored options that only steer pandapower's search, or that would hide its matrices from us.
+SOLVER_OPTIONS = {"algorithm", "init", "init_vm_pu", "init_va_degree", "init_results", "recycle"}
+SOLVER_OPTIONS |= {"only_v_results", "check_connectivity"}
+TOLERANCES = (1e-9, 1e-6)  # rounding keeps a grid with tiny impedances from the first
 
 
 def runpp(net: Any, init: str = "auto") -> None:
@@ -20,18 +28,23 @@ def runpp(net: Any, init: str = "auto") -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         pandapower.runpp(
-            net, init=init, numba=False, lightsim2grid=False, tolerance_mva=1e-9, max_iteration=30
+            net,
+            init=init,
+            numba=False,
+            lightsim2grid=False,
+            tolerance_mva=net.get("tolerance", TOLERANCES[0]),
+            max_iteration=30,
         )
 
 
 def grid_from_pandapower(net: Any, name: str) -> Grid:
     from pandapower.pypower import idx_brch, idx_bus, idx_gen
 
-    net = copy.deepcopy(net)
     try:
-        runpp(net)
-    except Exception as error:  # pandapower raises many kinds for a network it cannot solve
-        raise InputError(f"{name}: pandapower finds no power flow for it: {error}") from error
+        _check(net)
+        net = _solved(net)
+    except InputError as error:
+        raise error.at(name) from None
     solved = net._ppc["internal"]
     if "V" not in solved:
         raise InputError(f"{name}: has no bus but the slack to solve for")
@@ -46,9 +59,8 @@ def grid_from_pandapower(net: Any, name: str) -> Grid:
         node = lookup[table.bus.to_numpy(int)].astype(np.intp)
         return Units(tuple(map(str, table.index)), node, power.to_numpy(complex))
 
-    held = net.gen[~net.gen.slack].groupby("bus").groups
-    by_bus = {str(at): units(net.gen.loc[rows]) for at, rows in held.items()}
-    by_bus = {at: group for at, group in by_bus.items() if group.ids}
+    running = net.gen[~net.gen.slack & net.gen.in_service & net.gen.bus.isin(live)]
+    by_bus = (running.p_mw * running.scaling / base).groupby(running.bus).sum()
     machines = solved["gen"].real
     generation = np.bincount(
         machines[:, idx_gen.GEN_BUS].astype(int), machines[:, idx_gen.PG] / base, nodes
@@ -74,11 +86,56 @@ def grid_from_pandapower(net: Any, name: str) -> Grid:
         loads=units(net.load),
         static_generators=units(net.sgen),
         generators=Units(
-            tuple(by_bus),
-            np.array([node_of[at] for at in by_bus], dtype=np.intp),
-            np.array([group.power.sum() for group in by_bus.values()], dtype=complex),
+            tuple(map(str, by_bus.index)),
+            lookup[by_bus.index.to_numpy(int)].astype(np.intp),
+            by_bus.to_numpy(complex),
         ),
         net=net,
+    )
+
+
+def _check(net: Any) -> None:
+    """Faults that pandapower would report obscurely, or not at all."""
+    for kind in "bus", "line", "trafo", "load", "gen", "ext_grid", "switch":
+        if not isinstance(net.get(kind), pd.DataFrame):
+            raise InputError(f"{kind} is not a table; save the network with pandapower.to_json")
+    check_buses(pd.to_numeric(net.bus.index, errors="coerce").to_numpy(float))
+    problems = Problems()
+    for kind in "line", "trafo", "trafo3w", "impedance", "load", "sgen", "gen", "ext_grid", "shunt":
+        table = net[kind]
+        for column in table.filter(regex=r"^(from_|to_|[hml]v_)?bus$"):
+            for index, bus in table[column][~table[column].isin(net.bus.index)].head().items():
+                problems.add(f"{kind} {index}: its {column} {bus} is not in the bus table")
+        for column in table.filter(regex=r"^(p_mw|q_mvar|vm_pu|length_km|[rx]_ohm_per_km)$"):
+            for index in table.index[table[column].isna() & table.in_service][:5]:
+                problems.add(f"{kind} {index}: {column} is empty; enter a number")
+    options = net.get("user_pf_options") or {}
+    if options.get("tdpf") or not options.get("ac", True):
+        problems.add("user_pf_options: DC and temperature-dependent flows are not simulated")
+    problems.raise_any()
+
+
+def _solved(net: Any) -> Any:
+    """A solved copy. A poor guess can end at a collapsed voltage, so a reader may name one."""
+    from pandapower import LoadflowNotConverged
+
+    options = net.get("user_pf_options") or {}
+    guesses = dict.fromkeys([net.get("first_guess", "auto"), "auto", "flat"])
+    for tolerance, init in product(TOLERANCES, guesses):
+        trial = copy.deepcopy(net)
+        trial["tolerance"] = tolerance
+        trial["user_pf_options"] = {k: v for k, v in options.items() if k not in SOLVER_OPTIONS}
+        try:
+            runpp(trial, init)
+            return trial
+        except LoadflowNotConverged:
+            continue
+        except Exception as error:  # pandapower raises many kinds for a network it cannot solve
+            if init == "auto" and not isinstance(error, FloatingPointError):
+                raise InputError(f"pandapower finds no power flow for it: {error}") from error
+    raise InputError(
+        "pandapower's power flow does not converge at the nominal loads; lower them, check their "
+        "units, or look for the cause with pandapower.diagnostic"
     )
 
 

@@ -16,6 +16,8 @@ from twin.networks.power.grid import Grid
 
 DENSE_NODES = 150  # below this, a dense product is quicker than a sparse one
 TOLERANCE_PU = 1e-10
+# These may first take effect at some load far from the nominal one, where no check would see it.
+RUNPP_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack")
 
 
 class PowerFlow(Protocol):
@@ -114,6 +116,7 @@ class Runpp:
         self.grid, self.net = grid, copy.deepcopy(grid.net)
         bus_of = {node: int(bus) for bus, node in grid.node_of.items()}
         self.nodes = list(bus_of)
+        self.generators = [grid.node_of.get(str(bus), grid.nodes) for bus in self.net.gen.bus]
         # One static generator at each node carries the difference from the nominal case.
         self.rows = pandapower.create_sgens(self.net, list(bus_of.values()), p_mw=0.0)
 
@@ -122,11 +125,16 @@ class Runpp:
 
         grid = self.grid
         less_demand = (grid.demand - demand)[self.nodes] * grid.base_mva
-        more_generation = (generation - grid.generation)[self.nodes] * grid.base_mva
-        self.net.sgen.loc[self.rows, "p_mw"] = less_demand.real + more_generation
+        # Generators change their own output, so that their limits apply to it.
+        change = (generation - grid.generation) / np.where(grid.dispatchable, grid.dispatchable, 1)
+        self.net.gen["p_mw"] = grid.net.gen.p_mw * (1 + np.append(change, 0)[self.generators])
+        self.net.sgen.loc[self.rows, "p_mw"] = less_demand.real
         self.net.sgen.loc[self.rows, "q_mvar"] = less_demand.imag
         try:
-            runpp(self.net)
+            try:
+                runpp(self.net, grid.net.get("first_guess", "auto"))
+            except LoadflowNotConverged:
+                runpp(self.net, "dc")
         except LoadflowNotConverged as error:
             raise RunError(f"pandapower's power flow has no solution: {error}") from error
         return np.array(self.net._ppc["internal"]["V"])
@@ -135,8 +143,10 @@ class Runpp:
 @lru_cache(maxsize=8)
 def newton_agrees(grid: Grid) -> bool:
     """Whether the quick solver matches ``runpp`` on this grid, at and off the nominal case."""
+    if any(map(grid.net.user_pf_options.get, RUNPP_OPTIONS)):
+        return False
     try:
-        lighter = (0.97 * grid.demand, grid.generation)
+        lighter = (0.99 * grid.demand, grid.generation - 0.01 * grid.dispatchable)
         nominal = Newton(grid).solve(grid.demand, grid.generation) - grid.voltage
         off = Newton(grid).solve(*lighter) - Runpp(grid).solve(*lighter)
     except RunError:

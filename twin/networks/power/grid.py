@@ -77,6 +77,13 @@ class Grid:
     def voltage_dependent(self) -> bool:
         return bool(self.by_current.any() or self.by_impedance.any())
 
+    @cached_property
+    def dispatchable(self) -> Floats:
+        """The generators' part of ``generation``. The rest, as at a DC line's ends, is fixed."""
+        power = np.bincount(self.generators.node, self.generators.power.real, self.nodes)
+        power = np.where(np.isin(np.arange(self.nodes), self.slack), 0.0, power)
+        return np.where(abs(power - self.generation) < 1e-9, self.generation, power)
+
     def cut_off(self) -> list[str]:
         return [bus for bus, node in self.node_of.items() if not self.live[node]]
 
