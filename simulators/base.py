@@ -1,20 +1,25 @@
 """What our mosaik adapters share."""
 
-from collections.abc import Iterable, Iterator
+import inspect
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 import mosaik_api_v3
 
-from twin.channels import Frame
 from twin.clock import TICK_S, format_duration, seconds, ticks
-from twin.errors import InputError, RunError
-from twin.scenario.study import as_study
+from twin.errors import InputError, RunError, suggest
+from twin.scenario.ports import value_of
+from twin.scenario.study import Study, as_study
 
-Inputs = dict[str, dict[str, Any]]  # by attribute, then by sender
+from .values import Inputs, check_table, strict
+
+SETTINGS = ("load", "period")  # inputs that, unlike a frame, can have no gaps
 
 
 class Adapter(mosaik_api_v3.Simulator):
-    """A hybrid simulator with one entity, built from a scenario.
+    """A hybrid simulator with one main entity, built from a scenario.
 
     Subclasses count time in milliseconds. The world may count in any whole number of those.
     """
@@ -24,6 +29,9 @@ class Adapter(mosaik_api_v3.Simulator):
     event_inputs: ClassVar[tuple[str, ...]] = ()  # make it step
     held_outputs: ClassVar[tuple[str, ...]] = ()  # valid until the next step
     event_outputs: ClassVar[tuple[str, ...]] = ()
+    # An Element's attribute is one channel of these two attributes of the main entity.
+    element_input: ClassVar[str] = ""
+    element_output: ClassVar[str] = ""
 
     def __init__(self) -> None:
         attrs = self.held_inputs + self.event_inputs + self.held_outputs + self.event_outputs
@@ -36,10 +44,18 @@ class Adapter(mosaik_api_v3.Simulator):
         }
         super().__init__({"type": "hybrid", "models": {self.model: description}})
         self.outputs: dict[str, Any] = {}
-        self._created = False
+        self.readable: Collection[str] = ()  # the elements' channels
+        self.writable: Collection[str] = ()
+        self._held: Inputs = {}
+        self._created: set[str] = set()
 
     def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> Any:
-        if "scenario" not in params:
+        known = ["scenario", *inspect.signature(self.prepare).parameters]
+        if unknown := [name for name in params if name not in known]:
+            raise InputError(
+                *(f'{sid}: unknown parameter "{name}"{suggest(name, known)}' for name in unknown)
+            )
+        if not isinstance(params.get("scenario"), str | Path | Mapping | Study):
             raise InputError(f'{sid}: start it with scenario="a built-in name or a file"')
         self.sid, self.study = sid, as_study(params.pop("scenario"))
         self.end = ticks(self.study.scenario.duration)
@@ -49,9 +65,17 @@ class Adapter(mosaik_api_v3.Simulator):
                 f"{sid}: the world's time_resolution must be a whole number of milliseconds"
             )
         self.prepare(**params)
+        if self.element_output:
+            quantities = {name.rpartition("/")[2] for name in (*self.readable, *self.writable)}
+            self.meta["models"]["Element"] = {
+                "public": True,
+                "params": ["name"],
+                "attrs": sorted(quantities),
+            }
         return self.meta
 
-    def prepare(self, **params: Any) -> None:
+    def prepare(self) -> None:
+        """Takes the simulator's own parameters, each with a default."""
         raise NotImplementedError
 
     def advance(self, tick: int, inputs: Inputs) -> int | None:
@@ -63,10 +87,18 @@ class Adapter(mosaik_api_v3.Simulator):
         raise NotImplementedError
 
     def create(self, num: int, model: str, **model_params: Any) -> Any:
-        if num != 1 or self._created:
-            raise InputError(f"{self.sid}: has only one {model}; start another simulator for more")
-        self._created = True
-        return [{"eid": model, "type": model}]
+        eid = model
+        if model == "Element":
+            eid = str(model_params.get("name", ""))
+            known = {name.rpartition("/")[0] for name in (*self.readable, *self.writable)}
+            if eid not in known:
+                raise InputError(
+                    f'{self.sid}: no element has the name "{eid}"{suggest(eid, known)}'
+                )
+        if num != 1 or eid in self._created:
+            raise InputError(f"{self.sid}: has only one {eid}; create it once, and use it again")
+        self._created.add(eid)
+        return [{"eid": eid, "type": model}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int | None:
         tick = time * self.unit
@@ -77,7 +109,7 @@ class Adapter(mosaik_api_v3.Simulator):
             )
         for attr in self.event_outputs:
             self.outputs.pop(attr, None)
-        following = self.advance(tick, inputs.get(self.model, {}))
+        following = self.advance(tick, self._gather(inputs))
         if following is None:
             return None
         if following % self.unit and following < self.end:
@@ -88,18 +120,53 @@ class Adapter(mosaik_api_v3.Simulator):
         return -(-following // self.unit)
 
     def get_data(self, outputs: Any) -> Any:
+        if "log" not in outputs.get(self.model, ()):
+            self._speak_up(self.outputs.get("log", {}))
         return {
-            eid: {attr: self.outputs[attr] for attr in attrs if attr in self.outputs}
+            eid: {
+                attr: strict(self.outputs[attr] if eid == self.model else self._read(eid, attr))
+                for attr in dict.fromkeys(attrs)  # mosaik asks once for each connection
+                if eid != self.model or attr in self.outputs
+            }
             for eid, attrs in outputs.items()
         }
 
+    def _gather(self, inputs: Mapping[str, Inputs]) -> Inputs:
+        """The main entity's inputs, with those of the elements among them.
 
-def received(inputs: Inputs, attr: str) -> Iterator[Any]:
-    return (value for value in inputs.get(attr, {}).values() if value is not None)
+        Held inputs keep each sender's last value, as mosaik hands an event on only once.
+        """
+        for eid, attrs in inputs.items():
+            for attr, senders in attrs.items():
+                if eid != self.model:
+                    channel = self._channel(f"{eid}/{attr}", self.writable, "set")
+                    for sender, value in senders.items():
+                        table = None if value is None else {channel: value}
+                        self._hold(self.element_input, sender, table, channel)
+                elif attr in self.held_inputs:
+                    for sender, value in senders.items():
+                        self._hold(attr, sender, value)
+                elif attr not in self.event_inputs:
+                    raise RunError(f"{self.sid}: {attr} is an output; connect from it, not to it")
+        return inputs.get(self.model, {}) | self._held
 
+    def _hold(self, attr: str, sender: str, table: Any, channel: str = "") -> None:
+        if table is not None:
+            check_table(table, f"{self.sid}: {attr}: {sender}", gaps=attr not in SETTINGS)
+        self._held.setdefault(attr, {})[f"{sender} {channel}".strip()] = table
 
-def merged(frames: Iterable[Frame]) -> Frame:
-    whole: Frame = {}
-    for frame in frames:
-        whole.update(frame)
-    return whole
+    def _read(self, element: str, quantity: str) -> float | None:
+        channel = self._channel(f"{element}/{quantity}", self.readable, "read")
+        return value_of(channel, self.outputs[self.element_output])
+
+    def _channel(self, channel: str, known: Collection[str], verb: str) -> str:
+        if channel not in known:
+            raise RunError(f'{self.sid}: "{channel}" cannot be {verb}{suggest(channel, known)}')
+        return channel
+
+    def _speak_up(self, log: Mapping[str, Any]) -> None:
+        """Without a recorder, nobody else would tell the user."""
+        for warning in log.get("warnings", ()):
+            warnings.warn(f"{self.sid}: {warning}", stacklevel=1)
+        if "failed" in log:
+            raise RunError(f"{self.sid}: {log['estimator']} failed {log['failed']}")

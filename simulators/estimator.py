@@ -8,8 +8,10 @@ from twin.errors import InputError, suggest
 from twin.estimation.agent import Agent
 from twin.results.publisher import Publisher
 from twin.scenario.history import prepare
+from twin.scenario.ports import with_polar
 
-from .base import Adapter, Inputs, merged, received
+from .base import Adapter
+from .values import Inputs, merged, received
 
 
 class EstimatorSimulator(Adapter):
@@ -18,8 +20,9 @@ class EstimatorSimulator(Adapter):
     event_inputs = ("samples",)
     held_outputs = ("estimate", "std", "tracking_error", "rmse")
     event_outputs = ("log",)
+    element_input, element_output = "reference", "estimate"
 
-    def prepare(self, estimator: str = "", **params: Any) -> None:
+    def prepare(self, estimator: str = "") -> None:
         study = self.study
         if estimator not in study.estimators:
             raise InputError(
@@ -40,7 +43,11 @@ class EstimatorSimulator(Adapter):
         except Exception as error:  # one estimator's failure must not cost the others their run
             self.failure = f"while being built: {type(error).__name__}: {error}"
         power: Any = study.sites.get("power")
-        self.publisher = Publisher(setup, power and power.distortion())
+        distortion = power and power.distortion()
+        self.publisher = Publisher(setup, distortion)
+        channels = [name for view in setup.networks.values() for name in view.model.channels]
+        self.writable = set(channels)
+        self.readable = {*with_polar(channels), *(distortion.at(0).channels if distortion else ())}
 
     def advance(self, tick: int, inputs: Inputs) -> int:
         if self.agent:

@@ -1,12 +1,12 @@
 """The communication links."""
 
 import math
-from typing import Any
 
 from twin.clock import next_multiple, seconds, ticks
 from twin.scenario.links import Communication
 
-from .base import Adapter, Inputs, received
+from .base import Adapter
+from .values import Inputs, received
 
 
 class LinkSimulator(Adapter):
@@ -17,7 +17,7 @@ class LinkSimulator(Adapter):
     event_inputs = ("sent",)
     event_outputs = ("samples", "log")
 
-    def prepare(self, **params: Any) -> None:
+    def prepare(self) -> None:
         study = self.study
         self.links = Communication(study.scenario, study.probes)
         self.periods = {ticks(period) for name in study.sites for period in study.periods_s(name)}

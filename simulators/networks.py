@@ -1,11 +1,14 @@
 """The power grid, the gas network and the heat network."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from twin.channels import Frame
 from twin.clock import next_multiple, seconds, ticks
 from twin.errors import InputError, RunError, suggest
+from twin.scenario.ports import with_polar
 
-from .base import Adapter, Inputs, merged, received
+from .base import Adapter
+from .values import Inputs, merged, received
 
 
 class NetworkSimulator(Adapter):
@@ -13,22 +16,20 @@ class NetworkSimulator(Adapter):
     held_inputs = ("coupled", "load")
     held_outputs = ("frame",)
     event_outputs = ("log",)
+    element_input, element_output = "load", "frame"
 
-    def prepare(self, **params: Any) -> None:
+    def prepare(self) -> None:
         study = self.study
         if self.network not in study.sites:
             raise InputError(f"{self.sid}: the scenario {study.name} has no [{self.network}]")
         self.plant = study.plant(self.network, study.run_span)
         self.period = ticks(study.step_s(self.network))
+        self.readable, self.writable = set(with_polar(self.plant.channels)), self.plant.settable
 
     def advance(self, tick: int, inputs: Inputs) -> int:
         plant, warned = self.plant, len(self.plant.warnings)
-        plant.overrides = merged(received(inputs, "load"))
-        for name in plant.overrides.keys() - plant.settable.keys():
-            raise RunError(
-                f'{self.sid}: load: "{name}" cannot be set{suggest(name, plant.settable)}'
-            )
-        values = plant.step(seconds(tick), merged(received(inputs, "coupled"))).tolist()
+        plant.overrides = self._loads(inputs)
+        values = plant.step(seconds(tick), self._coupled(tick, inputs)).tolist()
         self.outputs["frame"] = dict(zip(plant.channels, values, strict=True))
         self.outputs["log"] = {
             "truth": {"network": self.network, "channel": plant.channels, "value": values},
@@ -36,9 +37,36 @@ class NetworkSimulator(Adapter):
         }
         return next_multiple(tick, [self.period])
 
+    def _loads(self, inputs: Inputs) -> Frame:
+        """Several senders for one load add up, as is usual in mosaik."""
+        loads: Frame = {}
+        for sender, table in sorted(inputs.get("load", {}).items()):
+            for name, value in (table or {}).items():
+                if name not in self.writable:
+                    raise RunError(
+                        f'{self.sid}: load: {sender} sent "{name}", which cannot be '
+                        f"set{suggest(str(name), self.writable)}"
+                    )
+                loads[name] = loads.get(name, 0.0) + float(value)
+        return loads
+
+    def _coupled(self, tick: int, inputs: Inputs) -> Frame:
+        return merged(received(inputs, "coupled"))
+
 
 class PowerSimulator(NetworkSimulator):
     model, network = "Grid", "power"
+
+    def _coupled(self, tick: int, inputs: Inputs) -> Frame:
+        """Gas pressure arrives a step late. The first step has none, so it finds the steady one."""
+        frame, study = super()._coupled(tick, inputs), self.study
+        missing = [each.source for each in study.throttles if frame.get(each.source) is None]
+        if missing and tick:
+            raise RunError(
+                f"{self.sid}: a turbine's full_pressure needs {missing[0]}; connect the gas frame "
+                'to "coupled", with time_shifted=True and initial_data={"frame": {}}'
+            )
+        return frame | study.at_rest(study.run_span, self.plant.overrides) if missing else frame
 
 
 class GasSimulator(NetworkSimulator):

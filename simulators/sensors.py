@@ -4,34 +4,34 @@ from typing import Any
 
 import numpy as np
 
-from twin.channels import matching
+from twin.channels import matching, network_of
 from twin.clock import seconds, ticks
-from twin.errors import RunError
+from twin.errors import RunError, suggest
 
-from .base import Adapter, Inputs, merged, received
+from .base import Adapter
+from .values import Inputs, merged, received
 
 
 class SensorSimulator(Adapter):
     model = "Sensors"
     held_inputs = ("frame", "period")
-    event_outputs = ("samples", "log")
+    event_outputs = ("samples", "log", "sampled")
+    element_input, element_output = "frame", "latest"
 
-    def prepare(self, **params: Any) -> None:
+    def prepare(self) -> None:
         self.sensors = self.study.sensors(self.study.run_span)
         self.channels = np.array(self.sensors.channels, dtype=object)
+        self.networks = np.array([network_of(name) for name in self.channels], dtype=object)
+        self.readable = self.writable = set(self.sensors.channels)
+        self.own_periods = self.sensors.periods.copy()
+        self.asked: Inputs = {}
+        self.outputs["latest"] = {}
 
     def advance(self, tick: int, inputs: Inputs) -> int | None:
         if not len(self.channels):
             return None
         time_s = seconds(tick)
-        for pattern, period_s in merged(received(inputs, "period")).items():
-            rows = matching([pattern], self.sensors.channels)
-            if not len(rows) or ticks(period_s) < 1:
-                raise RunError(
-                    f'{self.sid}: period: cannot sample "{pattern}" every {period_s} s; it must '
-                    "match a measured channel"
-                )
-            self.sensors.periods[rows] = ticks(period_s)
+        self._set_periods(inputs.get("period", {}))
         try:
             scan = self.sensors.scan(time_s, merged(received(inputs, "frame")))
         except KeyError as error:
@@ -47,7 +47,9 @@ class SensorSimulator(Adapter):
 
         # Fault labels go into the log only, which no estimator is connected to.
         due = np.flatnonzero(scan.due)
-        self.outputs["samples"] = columns(np.flatnonzero(scan.due & ~scan.lost))
+        self.outputs["samples"] = sent = columns(np.flatnonzero(scan.due & ~scan.lost))
+        self.outputs["latest"].update(zip(sent["channel"], sent["value"], strict=True))
+        self.outputs["sampled"] = list(dict.fromkeys(self.networks[due]))
         arrival = [None if lost else time_s for lost in scan.lost[due].tolist()]
         lost_by = [None if each is not None else "sensor" for each in arrival]
         fault = [scan.faults.get(row) for row in due.tolist()]
@@ -55,3 +57,25 @@ class SensorSimulator(Adapter):
             "measurements": columns(due) | {"arrival": arrival, "fault": fault, "lost_by": lost_by}
         }
         return self.sensors.next_tick(tick)
+
+    def _set_periods(self, senders: Inputs) -> None:
+        """A channel that no sender names any more goes back to the scenario's period."""
+        asked = {sender: dict(table) for sender, table in sorted(senders.items()) if table}
+        if asked == self.asked:
+            return
+        self.asked, periods = asked, self.own_periods.copy()
+        for sender, table in asked.items():
+            for pattern, period_s in table.items():
+                place = f'{self.sid}: period: {sender} sent "{pattern}"'
+                if not len(rows := matching([str(pattern)], self.sensors.channels)):
+                    raise RunError(
+                        f"{place}, which matches no measured channel"
+                        f"{suggest(str(pattern), self.sensors.channels)}"
+                    )
+                if not 0 < period_s < 1e12 or not ticks(period_s) or ticks(period_s) % self.unit:
+                    raise RunError(
+                        f"{place} with {period_s} s; send a positive multiple of "
+                        f"{seconds(self.unit)} s"
+                    )
+                periods[rows] = ticks(period_s)
+        self.sensors.periods = periods

@@ -42,7 +42,7 @@ class Plant(ABC):
         """The load that couplings put on each bus or node."""
         loads: dict[str, float] = {}
         for transfer in self.transfers:
-            if transfer.source not in inputs:
+            if inputs.get(transfer.source) is None:
                 raise RunError(
                     f"a coupling needs {transfer.source}; connect the {transfer.source_network} "
                     "frame to this simulator"

@@ -56,6 +56,11 @@ class Recording:
         if truth := log.get("truth"):
             self._held[truth["network"]] = (self._now, truth)
             self._add_truth(self._now, truth)
+        for network in log.get("sampled", ()):  # at a rate that was changed during the run
+            written, held = self._held[network]
+            if written < self._now:
+                self._held[network] = (self._now, held)
+                self._add_truth(self._now, held)
         if samples := log.get("measurements"):
             self.tables["measurements"].add(len(samples["channel"]), **samples)
         if "estimator" in log:
@@ -121,7 +126,8 @@ class Recording:
             if rows and (block["predicted"] or block["flagged"]):
                 names, innovation = [channels[row] for row in rows], None
                 if block["predicted"]:
-                    innovation = np.subtract(block["reading"], np.take(block["predicted"], rows))
+                    predicted = np.array(block["predicted"], dtype=float)  # null becomes NaN
+                    innovation = np.subtract(block["reading"], predicted[rows])
                     innovation = np.where(
                         list(map(is_angle, names)), wrapped(innovation), innovation
                     )

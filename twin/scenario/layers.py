@@ -42,7 +42,7 @@ def read_layers(
     source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any], problems: Problems
 ) -> Layers:
     if isinstance(source, Mapping):
-        name, stack = "scenario", _stack("scenario", _plain(source), Path.cwd(), ())
+        name, stack = "scenario", _stack("scenario", plain(source), Path.cwd(), ())
     else:
         path = _locate(str(source), Path.cwd())
         name, stack = path.name, _stack(path.name, _parse(path), path.parent, (path,))
@@ -52,7 +52,7 @@ def read_layers(
         origins += [(file, place) for place in _merge(data, layer)]
     for key, value in overrides.items():
         with problems.at(f"--set {key}"):
-            origins.append(("--set", _override(data, key, _plain(value))))
+            origins.append(("--set", _override(data, key, plain(value))))
     return Layers(name, data, tuple(origins))
 
 
@@ -67,15 +67,15 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """A copy of what a Python caller gave, in TOML's types."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
+        return {str(key): plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(each) for each in value]
+        return [plain(each) for each in value]
     if isinstance(value, Path):
         return str(value)
-    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+    return plain(value.tolist()) if hasattr(value, "tolist") else value
 
 
 def _locate(name: str, folder: Path) -> Path:
@@ -123,11 +123,33 @@ def _stack(
 
 def _anchored(key: str | int, value: Any, folder: Path) -> Any:
     """Paths made absolute, as each is relative to the file that states it."""
+    if key == "simulator":
+        return _anchored_outside(key, value, folder)
     if isinstance(value, dict) and key not in ("estimator", "pressure", "load", "ratio", "pv"):
         return {inner: _anchored(inner, each, folder) for inner, each in value.items()}
     # Built-in names have no dot, and files always have a suffix.
     if key in (*FILE_KEYS, "profile") and isinstance(value, str) and "." in value:
         return str((folder / Path(value.replace("\\", "/")).expanduser()).absolute())
+    return value
+
+
+def _anchored_outside(key: str | int, value: Any, folder: Path) -> Any:
+    """The same inside ``[[simulator]]``, where only a leading ``./`` tells a parameter's path."""
+    if isinstance(value, list):
+        return [_anchored_outside(key, each, folder) for each in value]
+    if isinstance(value, dict):
+        if key == "simulator" and "cmd" in value:
+            value = {"cwd": "."} | value
+        return {
+            inner: _anchored_outside(inner if key == "simulator" else "", each, folder)
+            for inner, each in value.items()
+        }
+    if isinstance(value, str) and (
+        (value.startswith(("./", "../")) and key != "cmd")
+        or key == "cwd"
+        or (key == "python" and ".py:" in value)
+    ):
+        return str((folder / Path(value).expanduser()).absolute())
     return value
 
 
@@ -160,8 +182,13 @@ def _override(data: dict[str, Any], key: str, value: Any) -> Place:
             target[step] = {}
         target = target[step]
     step = _step_into(target, last, place)
+    if path[:1] == ["simulator"]:
+        key = "simulator" if len(path) == 1 else last if len(path) == 2 else ""
+        value = _anchored_outside(key, value, Path.cwd())
     if isinstance(step, int):
         target[step] = value
+    elif path[:1] == ["simulator"]:
+        _merge(target, {step: value})
     else:
         _merge(
             target,

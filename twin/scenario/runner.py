@@ -8,6 +8,7 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from threading import Event
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -18,56 +19,81 @@ from twin.results.recording import Recording
 from twin.results.results import Results
 from twin.results.scoring import score
 from twin.results.store import claim_folder
+from twin.scenario.attach import start_outside
+from twin.scenario.outside import named_files
+from twin.scenario.stage import new_stage
 from twin.scenario.study import Study
-from twin.scenario.world import new_world, wire
+from twin.scenario.world import wire
 
 
 def run_study(study: Study, out: Path | None, overwrite: bool = False) -> Results:
-    folder = claim_folder(out, study.name, overwrite)
-    description = {
+    opened: list[Recording] = []
+
+    def record() -> Recording:
+        """Not before the last check, so that bad input leaves the folder as it was."""
+        if not opened:
+            periods_s = {name: study.periods_s(name) for name in study.sites}
+            folder = claim_folder(out, study.name, overwrite)
+            opened.append(Recording(folder, _description(study), periods_s))
+        return opened[0]
+
+    try:
+        _outside_any_loop(partial(_simulate, study, record))
+    except BaseException as error:
+        if opened or isinstance(error, RunError):
+            cause = "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)
+            record().close(None, cause)
+        if isinstance(error, RunError):
+            # The cause is kept for whoever debugs a simulator of their own.
+            raise RunError(
+                f"{error}\nWhat was recorded until then is in {record().folder}"
+            ) from error.__cause__
+        raise
+    record().close(study.scenario.duration)
+    return score(record().folder)
+
+
+def _description(study: Study) -> dict[str, Any]:
+    scenario = study.resolved()
+    files = [*study.files(), *named_files(scenario["simulator"])]
+    return {
         "name": study.name,
         "seed": study.scenario.seed,
-        "scenario": study.resolved(),
-        "inputs": {str(path): cache.file_digest(path) for path in study.files()},
-        "notes": study.notes,
+        "scenario": scenario,
+        "inputs": {str(path): cache.file_digest(path) for path in files},
+        "notes": list(study.notes),
         "lag_s": study.lag_s,
         "networks": {name: site.drawing() for name, site in study.sites.items()},
         "couplings": [asdict(transfer) for transfer in study.transfers],
     }
-    recording = Recording(
-        folder, description, {name: study.periods_s(name) for name in study.sites}
-    )
-    try:
-        _outside_any_loop(partial(_simulate, study, recording))
-    except BaseException as error:
-        recording.close(None, "interrupted" if isinstance(error, KeyboardInterrupt) else str(error))
-        if isinstance(error, RunError):
-            raise RunError(f"{error}\nWhat was recorded until then is in {folder}") from None
-        raise
-    recording.close(study.scenario.duration)
-    return score(folder)
 
 
-def _simulate(study: Study, recording: Recording, stop: Event) -> None:
+def _simulate(study: Study, record: Callable[[], Recording], stop: Event) -> None:
     duration_s, reached_s = study.scenario.duration, -1.0
+    step_s = min(map(study.step_s, study.sites))
     bars: list[Callable[[float], None]] = []
 
     def report(time_s: float) -> None:
-        if stop.is_set():
-            raise RunError("interrupted")
+        stage.watch()
         nonlocal reached_s
         reached_s = time_s
         bars[0](time_s)
+        if stage.pacer:
+            record().run["real_time"] = stage.pacer.done(time_s)
 
     # These matrices are too small to gain from threads, and one thread keeps results repeatable.
-    with threadpool_limits(1), new_world() as world:
-        wire(world, study, recording, report)
+    with threadpool_limits(1), new_stage(study.scenario, stop) as stage:
+        outside = start_outside(stage, study)
+        wire(stage, study, outside, record(), report)
         with progress.bar("Running", duration_s) as bar:
             bars.append(bar)
-            world.run(ticks(duration_s), print_progress=False, shutdown=False)
+            stage.world.run(ticks(duration_s), print_progress=False, shutdown=False)
         # mosaik swallows a Ctrl-C that falls into its own code.
-        if reached_s + min(map(study.step_s, study.sites)) < duration_s - 1e-6:
+        if reached_s + step_s < duration_s - 1e-6:
             raise KeyboardInterrupt
+        if stage.pacer:
+            level, text = stage.pacer.remark(step_s)
+            record().run[level].append(text)
 
 
 def _outside_any_loop(work: Callable[[Event], None]) -> None:

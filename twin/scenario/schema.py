@@ -1,16 +1,26 @@
 """The scenario file's top level."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from twin.clock import DAY_S
-from twin.scenario.fields import Period, Table, Time
+from twin.scenario.fields import Period, Positive, Table, Time
 from twin.scenario.schema_faults import Concentrator, Event, Fault, Link
 from twin.scenario.schema_networks import Coupling, Gas, Heat, Network, Power
+from twin.scenario.schema_outside import Simulator
 from twin.scenario.schema_sensors import Sensor
 
 NETWORKS = ("heat", "power", "gas")  # the order in which they step
+
+
+def _speed(value: object) -> object:
+    return (1.0 if value else None) if isinstance(value, bool) else value
+
+
+Speed = Annotated[
+    Positive | None, BeforeValidator(_speed, json_schema_input_type=Positive | bool | None)
+]
 
 
 class Estimation(Table):
@@ -42,6 +52,10 @@ class Scenario(Table):
     seed: int = Field(1, ge=0)
     truth: Literal["finer", "matched"] = "finer"
     """``matched`` simulates with the estimators' own cells and steps, and with smooth loads."""
+    processes: bool = False
+    """Run each of our simulators in a process of its own. The results stay the same."""
+    real_time: Speed = None
+    """Pace the run, at this many simulated seconds for each second; ``true`` is 1."""
     estimators: list[str] = Field(default_factory=list)
     estimator: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Each estimator's options, under its name. ``use`` makes a name a variant of another."""
@@ -55,6 +69,7 @@ class Scenario(Table):
     link: list[Link] = Field(default_factory=list)
     concentrator: list[Concentrator] = Field(default_factory=list)
     event: list[Event] = Field(default_factory=list)
+    simulator: list[Simulator] = Field(default_factory=list)
 
     def networks(self) -> dict[str, Network]:
         return {name: table for name in NETWORKS if (table := getattr(self, name))}

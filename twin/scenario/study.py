@@ -19,6 +19,7 @@ from twin.scenario.feeder_site import FeederSite
 from twin.scenario.gas_site import GasSite
 from twin.scenario.grid_site import GridSite
 from twin.scenario.heat_site import HeatSite
+from twin.scenario.outside import read_outside
 from twin.scenario.schema import NETWORKS
 from twin.scenario.site import Site, Where, Wiring
 from twin.sensing.amount import Amount
@@ -48,6 +49,7 @@ class Study:
         check.each("link", self._check_channels)
         check.each("concentrator", self._check_channels)
         self.estimators = read_estimators(check, self.periods_s)
+        self.outside, self.wires = read_outside(check, self)
         self._check_size()
         check.problems.raise_any()
 
@@ -87,12 +89,17 @@ class Study:
     def plants(self, span: Span) -> dict[str, Plant]:
         return {network: self.plant(network, span) for network in self.sites}
 
-    def at_rest(self, span: Span) -> Frame:
-        """What the loops between networks carry at the first step."""
+    def at_rest(self, span: Span, loads: Frame | None = None) -> Frame:
+        """What the loops between networks carry at the first step, with these loads set."""
+
+        def build() -> dict[str, Plant]:
+            plants = self.plants(span._replace(end_s=span.start_s + 1))
+            for plant in plants.values():
+                plant.overrides = loads or {}
+            return plants
+
         fed_back = list(dict.fromkeys(throttle.source for throttle in self.throttles))
-        return settle(
-            partial(self.plants, span._replace(end_s=span.start_s + 1)), fed_back, span.start_s
-        )
+        return settle(build, fed_back, span.start_s)
 
     def sensors(self, span: Span) -> Sensors:
         """The history has the sensors' noise, but none of the run's faults."""
