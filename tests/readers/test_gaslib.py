@@ -118,3 +118,17 @@ def test_a_row_of_dashes_for_units_is_skipped(tmp_path):
     )
     network = read_gas_tables(tmp_path / "n.csv", tmp_path / "p.csv")
     assert [node.id for node in network.nodes] == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("column", "load", "message"),
+    [
+        ("load_kg_s", "#DIV/0!", "line 3, column load_kg_s: .* is a spreadsheet error"),
+        ("Load (t/h)", "3", 'is not read; name it "load_kg_s"'),
+    ],
+)
+def test_a_load_is_never_lost_to_its_default(tmp_path, column, load, message):
+    (tmp_path / "n.csv").write_text(f"id,kind,{column}\na,source,-3\nb\xa0c,sink,{load}\n")
+    (tmp_path / "p.csv").write_text("id,from,to,length_km,diameter_m,friction\np,a,b c,5,1,0.01\n")
+    with pytest.raises(InputError, match=message):
+        read_gas_tables(tmp_path / "n.csv", tmp_path / "p.csv")

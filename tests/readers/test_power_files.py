@@ -159,3 +159,15 @@ def test_json_imports_no_module_that_it_names(tmp_path, monkeypatch):
 def test_other_files_are_refused(tmp_path, name, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text, name)
+
+
+def test_a_matpower_case_runs_under_its_own_bus_numbers(tmp_path, run):
+    (tmp_path / "six.m").write_text(script())
+    sensors = [{"kind": kind, "at": "all", "period": "5min"} for kind in ("pmu", "scada")]
+    power = {"network": tmp_path / "six.m", "step": "5min"}
+    keys = {"duration": "15min", "history": "0s", "estimators": ["wls"]}
+    results = run(keys | {"power": power, "sensor": sensors})
+    both = results.truth.merge(results.estimates, on=["time", "channel"])
+    both = both[both.channel.str.endswith("v_re")]
+    assert set(both.channel) == {f"power/bus/{bus}/v_re" for bus in (10, 4, 7, 300, 8)}
+    assert (abs(both.value_x - both.value_y) < 5 * both["std"]).all()

@@ -78,6 +78,7 @@ def decode(
                 "set encoding to the file's own, or save it as UTF-8"
             ) from error
         text, guessed = _guess(data, names)
+    text = text.replace("\xa0", " ")  # no-break spaces come with text copied from web pages
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

@@ -1,6 +1,7 @@
 """A gas network as two plain tables: its nodes, and its pipes and other connections."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any, get_args
 
@@ -51,6 +52,7 @@ def _rows(
     table: Table, texts: tuple[str, ...], numbers: tuple[str, ...], problems: Problems
 ) -> list[Row]:
     rows: list[Row] = [{} for _ in range(len(table))]
+    _refuse_lost_numbers(table, numbers, problems)
     for column in (*texts, *numbers):
         if column in table:
             with problems.at():
@@ -63,6 +65,26 @@ def _rows(
                     if cell != "" and cell == cell:
                         row[column] = cell
     return rows
+
+
+def _refuse_lost_numbers(table: Table, numbers: tuple[str, ...], problems: Problems) -> None:
+    """Most columns have a default, which must not stand in for a number that the user meant."""
+    for column in numbers:
+        if column in table:
+            with problems.at():
+                for row, text in enumerate(table.text(column)):
+                    if text.startswith("#"):
+                        raise InputError(
+                            f'{table.where(row, column)}: "{text[:40]}" is a spreadsheet error; '
+                            "correct it, or empty the cell"
+                        )
+        elif "_" in column:
+            stem = re.compile(rf"{column.partition('_')[0]}(?![a-z])", re.I)
+            for name in filter(stem.match, table.columns):
+                problems.add(
+                    f'{table.path.name}: column "{name}" is not read; name it "{column}", '
+                    "and give it in that unit"
+                )
 
 
 def _need(row: Row, column: str) -> Any:
