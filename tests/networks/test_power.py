@@ -240,6 +240,10 @@ def test_a_grid_of_1354_buses_runs_with_a_sensor_at_each(tmp_path, run):
     assert voltages(results.truth).shape[1] == 2 * 1354
 
 
+def test_a_stored_first_guess_is_used():
+    assert newton_agrees(power_case("ieee34"))  # which diverges from any other
+
+
 def test_a_branch_to_a_missing_bus_is_named():
     net = examples.case9()
     net.line.loc[3, "to_bus"] = 99

@@ -17,14 +17,16 @@ from twin.networks.power.grid import Grid, Units
 from twin.networks.power.limits import check_buses
 
 # Stored options that only steer pandapower's search, or that would hide its matrices from us.
-SOLVER_OPTIONS = {"algorithm", "init", "init_vm_pu", "init_va_degree", "init_results", "recycle"}
-SOLVER_OPTIONS |= {"only_v_results", "check_connectivity"}
+SOLVER_OPTIONS = {"algorithm", "recycle", "only_v_results", "check_connectivity"}
 TOLERANCES = (1e-9, 1e-6)  # rounding keeps a grid with tiny impedances from the first
 
 
 def runpp(net: Any, init: str = "auto") -> None:
     import pandapower
 
+    if init != "auto":  # pandapower refuses it beside a stored first guess
+        options = net.user_pf_options.items()
+        net["user_pf_options"] = {key: each for key, each in options if not key.startswith("init")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         pandapower.runpp(
