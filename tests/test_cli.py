@@ -8,6 +8,7 @@ import tomllib
 import pandas as pd
 import pytest
 
+from twin.cli import main
 from twin.scenario.layers import built_in_scenarios
 from twin.scenario.starter import STARTER, schema_text
 
@@ -107,21 +108,44 @@ assert not {"torch", "pandapower"} & set(sys.modules)
     assert all(word in done.stdout for word in ("ieee39-gaslib40", "sckf-lstm", "pmu", "outlier"))
 
 
-def test_init_writes_a_scenario_that_runs_and_replays_and_never_overwrites(tmp_path):
-    assert twin(tmp_path, "init", "study").returncode == 2
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """The command in this process, which saves starting one. Gives its status and output."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", ["twin", *words])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_init_writes_a_scenario_that_runs_and_replays_and_never_overwrites(command, tmp_path):
+    (tmp_path / "study.toml").write_text(GAS)
+    assert command("init", "study")[0] == 2
     assert (tmp_path / "study.toml").read_text() == GAS
-    assert twin(tmp_path, "init", "new").returncode == 0
-    done = twin(tmp_path, "run", "new.toml", "--out", "out")
-    assert done.returncode == 0, done.stderr
-    assert all(
-        word in done.stdout for word in ("NIS", "cover", "(ms)", "S_H/S_M", "recall", "lost")
-    )
-    assert "…" not in done.stdout
-    assert max(map(len, done.stdout.splitlines()[:-1])) <= 80
-    again = twin(tmp_path, "replay", "new.toml", "out/measurements.parquet", "--estimator", "kf")
-    assert again.returncode == 0, again.stderr
-    assert "Innovation RMS" in again.stdout
-    assert "simulated" in again.stdout
+    assert command("init", "new")[0] == 0
+    assert "observe" in command("check", "new.toml")[1]
+    status, shown, _ = command("run", "new.toml", "--out", "out")
+    assert status == 0
+    assert all(word in shown for word in ("NIS", "cover", "(ms)", "S_H/S_M", "recall", "lost"))
+    assert "…" not in shown
+    assert max(map(len, shown.splitlines()[:-1])) <= 80
+    status, shown, _ = command("replay", "new.toml", "out", "--estimator", "kf")
+    assert status == 0
+    assert "Innovation RMS" in shown
+    assert "simulated" in shown
+
+
+def test_an_ambiguous_recording_names_the_option_that_settles_it(command, tmp_path):
+    (tmp_path / "study.toml").write_text(GAS)
+    (tmp_path / "m.csv").write_text("time,gas/node/4/pressure\n01/02/2024 06:00,40\n")
+    status, _, message = command("replay", "study.toml", "m.csv")
+    assert status == 2
+    assert '--date-order "dmy"' in message
+    assert command("replay", "study.toml", "m.csv", "--date-order", "dmy")[0] == 0
 
 
 def test_the_schema_takes_every_built_in_scenario_and_refuses_a_misspelt_key():

@@ -70,7 +70,7 @@ def test_a_dated_recording_trains_on_its_start_and_tracks_the_hidden_truth(recor
         return np.std(both["value_x"] - both["value_y"])
 
     assert error(replay.estimates.query("estimator == 'kf'")) < error(replay.measurements) / 3
-    kf = replay.estimates.query("estimator == 'kf'").merge(
+    kf = replay.estimates.query("estimator == 'kf' and time > 0").merge(
         replay.measurements, on=["time", "channel"]
     )
     missed = (kf["value_y"] - kf["predicted"])[kf["channel"].str.endswith("pressure")]

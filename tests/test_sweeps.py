@@ -36,8 +36,7 @@ import twin
 class Trouble:
     def __init__(self, setup, how):
         self.size = len(setup.networks["gas"].model.channels)
-        if setup.seed == 2 and how == "crash":
-            os._exit(9)
+        self.crashes = setup.seed == 2 and how == "crash"
         if setup.seed == 2 and how == "raise":
             raise ValueError("not this seed")
         while setup.seed == 2 and pathlib.Path(how).exists():
@@ -45,6 +44,8 @@ class Trouble:
             time.sleep(0.1)
 
     def step(self, time_s, readings):
+        if self.crashes:
+            os._exit(9)
         return {"gas": twin.Estimate([1.0] * self.size)}
 """
 VARY = {"sensor[2].sigma": ["1%", "4%"]}
@@ -182,8 +183,8 @@ def test_a_killed_or_interrupted_sweep_resumes_and_leaves_no_worker(study, tmp_p
     (first,) = folder.glob("records/*.json")
     written = first.stat().st_mtime_ns
     hold.unlink()
-    assert subprocess.run(words, **options, check=False).returncode == 0
-    assert twin.load(folder).complete
+    table = {"estimator.mine": {"use": "trouble:Trouble", "how": str(hold)}}
+    assert twin.sweep(study, seeds=3, estimators=["mine"], set=table, out=folder, jobs=1).complete
     assert first.stat().st_mtime_ns == written
 
 

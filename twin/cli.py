@@ -136,18 +136,22 @@ def sweep(
     varied: dict[str, list[Any]] = {}
     for key, values in map(parse_vary, vary or ()):
         varied.setdefault(key, []).extend(values)
-    results = twin.sweep(
-        scenario,
-        seeds=seeds,
-        vary=varied,
-        out=out,
-        estimators=estimator,
-        set=_overrides(setting),
-        scheduler=scheduler,
-        jobs=jobs,
-        overwrite=overwrite,
-        progress=True,
-    )
+    try:
+        results = twin.sweep(
+            scenario,
+            seeds=seeds,
+            vary=varied,
+            out=out,
+            estimators=estimator,
+            set=_overrides(setting),
+            scheduler=scheduler,
+            jobs=jobs,
+            overwrite=overwrite,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        err.print("Interrupted. The same command, without --overwrite, keeps the finished runs.")
+        raise
     _show_sweep(results)
     if not results.complete:
         raise typer.Exit(1)

@@ -132,9 +132,10 @@ def _flags(
         outcome = 2 * piece["flagged"] + (present & (sample["fault"] >= 0))
         for estimator in np.unique(piece["estimator"]).tolist():
             own = piece["estimator"] == estimator
-            means[estimator].add(
-                "innovation square", piece["channel"][own], piece["value"][own] ** 2
-            )
+            # At time zero there is nothing to predict from, and only some estimators try.
+            later = own & (piece["time"] > 0)
+            squares = piece["value"][later] ** 2
+            means[estimator].add("innovation square", piece["channel"][later], squares)
             if (judged := own & (piece["flagged"] >= 0)).any():
                 counts[estimator] += np.bincount(outcome[judged], minlength=4)
     found = {}

@@ -92,11 +92,8 @@ def remarks(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> list[tuple[st
                 f"(it is {run['scenario']['estimation']['wait']})",
             )
         )
-    scores = [nis for own in metrics["estimators"].values() for nis in own["nis"].items()]
-    for part in dict.fromkeys(part for part, _ in scores) if "replay" in run else ():
-        if (least := min(nis for other, nis in scores if other == part)) > UNLIKELY_NIS:
-            text = f"{part}: the NIS is {figure(least)} or more, and should be near 1"
-            found.append(("warning", f"{text}; check the recording's units and the sensors' σ"))
+    if "replay" in run:
+        found += [("warning", text) for text in _misfits(metrics)]
     if run["scenario"]["truth"] == "matched" and "replay" not in run:
         found.append(
             (
@@ -106,3 +103,16 @@ def remarks(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> list[tuple[st
             )
         )
     return found + [("note", note) for note in run["notes"]]
+
+
+def _misfits(metrics: Mapping[str, Any]) -> list[str]:
+    """Where no estimator can make sense of a recording, the recording is the likelier cause."""
+    least: dict[str, float] = {}
+    for own in metrics["estimators"].values():
+        least |= {part: min(nis, least.get(part, nis)) for part, nis in own["nis"].items()}
+    return [
+        f"{part}: the NIS is {figure(nis)} or more, and should be near 1; check the recording's "
+        "units and the sensors' σ"
+        for part, nis in least.items()
+        if nis > UNLIKELY_NIS
+    ]

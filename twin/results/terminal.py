@@ -13,9 +13,10 @@ from twin.results.ranking import overall, to_lowest
 from twin.results.summary import ranked_by, score_rows, step_ms
 
 MOST_SOURCES = 3
+WIDTH, LEAST_LABEL = 80, 10
 
 
-def drawn(content: Table, grouped: bool = False, label_width: int = 14) -> table.Table:
+def drawn(content: Table, grouped: bool = False) -> table.Table:
     """With ``grouped``, the first column names each run of rows once."""
     content = content.trimmed()
     grid = table.Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
@@ -26,7 +27,11 @@ def drawn(content: Table, grouped: bool = False, label_width: int = 14) -> table
             grid.add_column(Text(heading), overflow="fold")
         else:
             grid.add_column(Text(heading), justify="right", no_wrap=True)
-    label: list[str] = []
+    widths = [
+        max(len(line) for cell in column for line in shown(cell).split("\n")) + 2
+        for column in zip(content.headings, *content.rows, strict=True)
+    ]
+    label_width, label = max(WIDTH - sum(widths[1:]), LEAST_LABEL), list[str]()
     for number, row in enumerate(content.rows):
         texts = [shown(cell) for cell in row]
         if grouped:
@@ -52,6 +57,7 @@ def percent(share: float | None) -> Figure | None:
 
 
 def run_tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[RenderableType]:
+    full, metrics = metrics, {**metrics, "estimators": _shortened(metrics["estimators"])}
     finished = {name: own for name, own in metrics["estimators"].items() if not own["failed"]}
     harmonics = {name: own["harmonics"] for name, own in finished.items() if own["harmonics"]}
     for content, grouped in (
@@ -59,13 +65,19 @@ def run_tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[R
         (_orders(harmonics), True),
         (_sources(harmonics), False),
         (_consistency(finished), True),
-        (_ranking(run, metrics, finished), False),
+        (_ranking(run, full), False),
     ):
         if content.rows:
             yield drawn(content, grouped)
             yield ""
     if any(metrics["delivery"].values()):
         yield "Samples: " + ", ".join(f"{n:,} {fate}" for fate, n in metrics["delivery"].items())
+
+
+def _shortened(estimators: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Only the ranking has room for "module:Class". Elsewhere a unique class name will do."""
+    short = {name.rpartition(":")[2]: own for name, own in estimators.items()}
+    return short if len(short) == len(estimators) else estimators
 
 
 def _scores(metrics: Mapping[str, Any]) -> Table:
@@ -102,9 +114,8 @@ def _consistency(finished: Mapping[str, Any]) -> Table:
     return Table(["Network", "Estimator", "NIS", "S_H/S_M"], _with_figures(rows))
 
 
-def _ranking(
-    run: Mapping[str, Any], metrics: Mapping[str, Any], finished: Mapping[str, Any]
-) -> Table:
+def _ranking(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Table:
+    finished = {name: own for name, own in metrics["estimators"].items() if not own["failed"]}
     ratios = overall(to_lowest(metrics))
     rows: list[list[Cell]] = [
         [
@@ -124,7 +135,7 @@ def _ranking(
 
 def _orders(harmonics: Mapping[str, Any]) -> Table:
     subsets = ("sources", "monitored", "unmonitored")
-    rows = [
+    rows: list[list[Any]] = [
         [int(order), name, own["mape"], *(own[s]["mape"] for s in subsets), own["angle_error"]]
         for name, each in harmonics.items()
         for order, own in each["orders"].items()

@@ -136,11 +136,9 @@ def _read_any(table: Table, names: _Names, form: Form) -> tuple[pd.DataFrame, pd
     times, midnight = _times(table, form)
     shared = {"time": times, "arrival": _arrivals(table, times, midnight, form)}
     if wide or not (channel := _channel_column(table, names)):
-        names.resolve(
-            column
-            for column in table.columns
-            if column not in wide and ("/" in column or not wide) and not _is_time(column, form)
-        )
+        others = [name for name in table.columns if name not in (*wide, *table.unnamed)]
+        numeric = [name for name in others if "/" in name or table.is_numeric(name)]
+        names.resolve(name for name in numeric if not _is_time(name, form))
         blocks = [
             shared | {"channel": names.find(name), "value": read_values(table, name, missing)}
             for name in wide
@@ -174,7 +172,12 @@ def _labels(table: Table, column: str) -> list[str | None]:
 
 
 def _is_time(column: str, form: Form) -> bool:
-    return column == form.time or bool(re.search(r"time|date|stamp|second|^t$", column, re.I))
+    pattern = r"time|date|stamp|second|^(t|t_s|arrival|year|month|day|hour|minute)$"
+    return column in _given(form) or bool(re.search(pattern, column, re.I))
+
+
+def _given(form: Form) -> list[str]:
+    return [form.time] if isinstance(form.time, str) else list(form.time or ())
 
 
 def _channel_column(table: Table, names: _Names) -> str | None:
@@ -201,7 +204,7 @@ def _value_column(table: Table, channel: str, form: Form) -> str:
 
 def _times(table: Table, form: Form) -> tuple[Floats, pd.Timestamp | None]:
     """Seconds: from the run's start, or else from the first day's midnight, which is given too."""
-    given = [form.time] if isinstance(form.time, str) else list(form.time or ())
+    given = _given(form)
     table.require(given)
     stated = _named(table, "time_s", "time (s)", "time [s]", "t_s", "t (s)", "t [s]", "seconds")
     column = given[0] if given else stated or _named(table, "time", "t")

@@ -47,7 +47,7 @@ def replay_study(
     is_past = aligned.samples["time"] < 0
     with threadpool_limits(1):
         if description["replay"]["history"] == "recorded":
-            setup, warnings = from_recording(study, aligned.samples[is_past]), []
+            setup, warnings = from_recording(study, aligned.samples[is_past]), list[str]()
         else:
             setup, warnings = prepare(study)
             warnings = [*warnings, *_other_run(study, path)]

@@ -12,20 +12,20 @@ STARTER = f"""\
 #:schema ./{SCHEMA_FILE}
 # `twin list` names every network, estimator, sensor and fault. `twin check` finds mistakes.
 
-duration = "12h"
-history = "2d"  # earlier days, on which the estimators are tuned
+duration = "6h"
+history = "8h"  # the time before, on which the estimators are tuned
 seed = 1        # fixes every load, noise and fault
 estimators = ["wls", "kf", "robust-kf"]  # or your own, as "module:Class"
 
 [gas]  # [power] and [heat] may stand beside it, or alone
-network = "gas7"  # built in, or a file
+network = "gas5"  # built in, or a file
 step = "1min"     # of the simulated truth
 
 [[sensor]]
 kind = "pressure"
 at = "all"  # or a list of nodes
 period = "5min"
-sigma = "0.5%"  # of the reading; a plain number is in bar
+sigma = "0.2%"  # of the reading; a plain number is in bar
 
 [[sensor]]
 kind = "flow"
@@ -36,8 +36,8 @@ sigma = "2%"
 [[fault]]  # now and then, a pressure reading is far off
 kind = "outlier"
 channels = "gas/node/*/pressure"
-start = "4h"
-end = "8h"
+start = "2h"
+end = "4h"
 """
 
 

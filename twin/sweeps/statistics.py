@@ -22,7 +22,10 @@ def intervals(table: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     known = table.astype({"value": float}).dropna(subset="value")
     found = known.groupby(list(by), sort=False)["value"].agg(mean="mean", sem="sem", seeds="count")
     half = stdtrit(found["seeds"] - 1, 0.975) * found["sem"]
-    return found.assign(low=found["mean"] - half, high=found["mean"] + half)[INTERVAL].reset_index()
+    found = found.assign(low=found["mean"] - half, high=found["mean"] + half).reset_index()
+    # Nested in the order of ``by``, with each label where it first appears.
+    found = found.sort_values(list(by), key=lambda labels: pd.Series(pd.factorize(labels)[0]))
+    return found[[*by, *INTERVAL]].reset_index(drop=True)
 
 
 def summary(scores: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

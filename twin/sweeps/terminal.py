@@ -18,9 +18,9 @@ def sweep_tables(sweep: Sweep) -> Iterator[RenderableType]:
     for label, own in sweep.summary.query("score == 'rmse'").groupby("variant", sort=False):
         if sweep.plan["vary"]:
             yield str(label)
-        yield drawn(_errors(sweep, str(label), own), grouped=True, label_width=24)
+        yield drawn(_errors(sweep, str(label), own), grouped=True)
         yield ""
-    yield drawn(_ranking(sweep), grouped=bool(sweep.plan["vary"]), label_width=26)
+    yield drawn(_ranking(sweep), grouped=bool(sweep.plan["vary"]))
     yield "\n± and the ranges are 95% intervals. Those against the best are paired by seed."
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from twin.channels import network_of
@@ -61,7 +62,7 @@ def _stream(survey: Survey, wait_s: float) -> tuple[Accuracy, dict[str, Any]]:
         delivery.add_innovations(piece)
         if not survey.has_truth:
             innovations = reader.difference(piece, piece["value"], 0 * piece["value"])
-            accuracy.add_errors(piece, innovations)
+            accuracy.add_errors(piece, np.where(piece["time"] > 0, innovations, np.nan))
     for piece in reader.pieces("steps"):
         accuracy.add_steps(piece)
     return accuracy, {

@@ -39,7 +39,6 @@ const quantitiesOf = (channels) =>
 const errorOf = (estimator, channel) => data.accuracy.byChannel[estimator]?.[channel] ?? null;
 const isScored = (channel) =>
   data.ranking.some((estimator) => errorOf(estimator, channel) !== null);
-const largest = (items, size) => items.reduce((a, b) => (size(b) > size(a) ? b : a), items[0]);
 
 // One channel's points in a table, as {x, y, std, faulty}, and the width of the bins they stand for.
 function seriesOf(source, channel, estimator = 0) {

@@ -19,6 +19,7 @@ const MOST_LABELS = 6;
 const element = (id) => document.getElementById(id);
 const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const rounded = (value) => String(Number(value.toPrecision(3)));
+const largest = (items, size) => items.reduce((a, b) => (size(b) > size(a) ? b : a), items[0]);
 const errorName = () => (data.hasTruth ? "RMSE" : "Innovation RMS");
 const xy = (points) => ({ x: points.map((each) => each.x), y: points.map((each) => each.y) });
 
