@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from twin.arrays import Floats, Ints
 from twin.channels import part_of
@@ -100,7 +101,7 @@ def _reach(model: Any, places: Sequence[str]) -> dict[str, list[int]]:
 
 
 def _fewest(reach: dict[str, list[int]], blind: Floats) -> list[str]:
-    """Greedy, and then improved by any one sensor that does the work of two.
+    """The smaller of a greedy choice and of a smallest cover.
 
     For meters, which read one driver each, the count is the least possible.
     """
@@ -124,21 +125,23 @@ def _fewest(reach: dict[str, list[int]], blind: Floats) -> list[str]:
                 key=lambda place: gain(place, rest),
             )
         )
-    improving = len(chosen) <= 30
-    while improving:
-        improving = False
-        for others in (
-            [p for p in chosen if p not in (a, b)] for n, a in enumerate(chosen) for b in chosen[:n]
-        ):
-            rest = left(others)
-            one = (
-                []
-                if not rest.size
-                else next(([p] for p in reach if gain(p, rest)[0] == rest.shape[1]), None)
-            )
-            if one is not None:
-                chosen, improving = others + one, True
-                break
+    # A sensor for every unseen driver is enough, and the smallest such set is found exactly.
+    unseen = np.flatnonzero(np.linalg.norm(blind, axis=1) > 1e-4)
+    reads = np.array([np.isin(unseen, drivers) for drivers in reach.values()], dtype=float).T
+    ones = np.ones(len(reach))
+    found = milp(
+        ones,
+        integrality=ones,
+        bounds=Bounds(0, 1),
+        constraints=LinearConstraint(reads, lb=1),
+        options={"node_limit": 1000},
+    )
+    if found.x is not None:
+        cover = [place for place, taken in zip(reach, found.x, strict=True) if taken > 0.5]
+        for place in list(cover):
+            if not left(fewer := [other for other in cover if other != place]).size:
+                cover = fewer
+        chosen = min(chosen, cover, key=len)
     return [place for place in reach if place in chosen]
 
 

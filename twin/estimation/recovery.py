@@ -1,6 +1,7 @@
 """Tells a real jump from bad data, so that robust weights do not lock the sensors out."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,11 @@ ODD_SIGMAS = 4.0
 PATIENCE = 4  # odd innovations of one sign in a row, before a jump is considered
 USUAL_CHANGES = 100.0  # how many of one step's usual changes a jump may be
 MANY = 0.3  # or this share of all readings at once
+
+
+class Room(NamedTuple):
+    prior: Belief
+    explained: Bools  # the odd readings that the jump accounts for
 
 
 def streaks(before: Ints, innovations: Innovations) -> Ints:
@@ -35,7 +41,7 @@ def widened(
     jacobian: Floats,
     streak: Ints,
     innovations: Innovations,
-) -> Belief | None:
+) -> Room | None:
     """The prior with room for a jump, if one fits most suspect readings along with the sound ones.
 
     A bad sensor that has redundant neighbours fits no jump. Each of ``reaches`` (states, any) spans
@@ -49,16 +55,16 @@ def widened(
         shift = robust_fit(slope, value, sigma)
         fits = abs(value - slope @ shift) < 3 * sigma
         if fits[suspect].mean() >= 0.7 and fits[~suspect].sum() >= 0.9 * (~suspect).sum():
-            jump = shift[len(prior.mean) :]
-            return Belief(
-                prior.mean, triangularize(prior.root, reach * jump, (reach @ jump)[:, None])
-            )
+            jump, explained = shift[len(prior.mean) :], np.zeros_like(heard)
+            explained[heard] = suspect & fits
+            root = triangularize(prior.root, reach * jump, (reach @ jump)[:, None])
+            return Room(Belief(prior.mean, root), explained)
     return None
 
 
 def one_load_jumped(
     prior: Belief, reach: Floats, jacobian: Floats, streak: Ints, innovations: Innovations
-) -> Belief | None:
+) -> Room | None:
     """The prior with room for a jump of one load, if that alone explains the odd readings.
 
     Two sensors that agree on it are evidence enough, without waiting.
@@ -72,7 +78,7 @@ def one_load_jumped(
     convincing = witnesses.sum() >= 2 or (abs(streak[witnesses]) >= PATIENCE).any()
     if not convincing or abs(residuals[:, best]).max() > ODD_SIGMAS:
         return None
-    return Belief(prior.mean, triangularize(prior.root, reach[:, [best]] * jumps[best]))
+    return Room(Belief(prior.mean, triangularize(prior.root, reach[:, [best]] * jumps[best])), odd)
 
 
 def robust_fit(slope: Floats, value: Floats, sigma: Floats) -> Floats:

@@ -74,5 +74,10 @@ class LeastSquares:
         for name, samples in readings.items():
             model = self.networks[name].models.at(time_s)
             fit = fit_steady(self.networks[name], model, samples)
-            estimates[name] = Estimate(*outputs(model, fit.state, fit.root))
+            value, std = outputs(model, fit.state, fit.root)
+            rows, unknown = self.networks[name].driver_rows, self.networks[name].unknown_drivers
+            blind = model.static and (std[rows] > unknown / 2).any()
+            estimates[name] = Estimate(
+                value, std, events=("voltages not observable",) if blind else ()
+            )
         return estimates

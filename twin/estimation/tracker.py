@@ -9,7 +9,7 @@ import numpy as np
 from twin.arrays import Bools, Floats, Ints
 from twin.estimation import recovery
 from twin.estimation.adaptive import Adaptation
-from twin.estimation.belief import Belief, Projection, triangularize
+from twin.estimation.belief import Belief, triangularize
 from twin.estimation.filters import Filter
 from twin.estimation.forecasters import Forecaster
 from twin.estimation.functions import Measurement, Transition
@@ -153,16 +153,10 @@ class Tracker:
         prior, measurement = track.belief, Measurement(model, readings, self.view.angles)
         calibration = np.ones(len(rows)) if self.calibration is None else self.calibration[rows]
 
-        def compare(belief: Belief) -> tuple[Projection, Innovations]:
-            expected = self.filter.project(belief, measurement)
-            return expected, Innovations(
-                rows,
-                readings.value - expected.mean,
-                calibration * expected.variance(),
-                readings.sigma,
-            )
-
-        expected, innovations = compare(prior)
+        expected = self.filter.project(prior, measurement)
+        innovations = Innovations(
+            rows, readings.value - expected.mean, calibration * expected.variance(), readings.sigma
+        )
         value, sigma, std = (
             innovations.value,
             readings.sigma,
@@ -170,12 +164,13 @@ class Tracker:
         )
         if self.weighting:
             streak, memory = recovery.streaks(track.streak, innovations), track.weight_memory
-            if wider := self._room_for_jump(track, model, step_s, streak[rows], innovations):
-                memory = self.weighting.forget(memory, rows[streak[rows] != 0])
-                prior, streak = wider, 0 * streak
-                expected, innovations = compare(prior)
-                outcome = outcome._replace(events=("jump accepted",))
             factors, memory = self.weighting.factors(memory, track.time_s, innovations)
+            if room := self._room_for_jump(track, model, step_s, streak[rows], innovations):
+                # An outlier that merely came at the same time stays without weight.
+                prior, cleared = room.prior, room.explained | (streak[rows] == 0)
+                factors[cleared], memory = 1.0, self.weighting.forget(memory, rows[cleared])
+                expected, streak = self.filter.project(prior, measurement), 0 * streak
+                outcome = outcome._replace(events=("jump accepted",))
             track = track._replace(weight_memory=memory, streak=streak)
             outcome = outcome._replace(
                 flagged=(factors > 1) & (abs(innovations.value) > FLAG_SIGMAS * std)
@@ -193,7 +188,7 @@ class Tracker:
         step_s: float,
         streak: Ints,
         innovations: Innovations,
-    ) -> Belief | None:
+    ) -> recovery.Room | None:
         suspected = recovery.suspects(streak).any()
         if not suspected and (model.static or np.count_nonzero(streak) < 2):
             return None

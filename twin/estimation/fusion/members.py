@@ -9,14 +9,17 @@ import numpy as np
 
 from twin.arrays import Complexes, Floats
 from twin.channels import order_of
+from twin.estimation.belief import Belief, Projection, correct
 from twin.estimation.fusion import process
 from twin.estimation.fusion.grid import Flow, Layout, Solved, joined
 from twin.estimation.fusion.process import LoadProcess, Structure
 from twin.estimation.models.base import NetworkModel
+from twin.estimation.models.gas import GasModel
 from twin.estimation.protocol import NetworkView
 from twin.networks.couplings import Transfer
 
 LEAST_STEPS = 50  # of history, to learn from
+FITTED_STEPS = 60  # spread over the history, to fit parameters to
 MODEL_NOISE = 1e-5  # of each state's size, in five minutes
 
 
@@ -45,6 +48,27 @@ class Member:
 
     def past_loads(self, factors: Floats) -> Floats:
         raise NotImplementedError
+
+    def misfits(self, reference: Floats) -> tuple[Floats, Floats]:
+        """By how much the model's equations miss some of the history's states (times, channels),
+        and the derivative (misses, parameters) of that."""
+        raise NotImplementedError
+
+    def doubted_parameters(self) -> Belief | None:
+        """The factors that fit the history, if it shows that they are not all one."""
+        past = self.view.history.reference
+        if len(past) < LEAST_STEPS or not self.parameters:
+            return None
+        misses, slopes = self.misfits(past[:: max(len(past) // FITTED_STEPS, 1)])
+        if abs(misses).max(initial=0.0) < 1e-6:
+            return None
+        prior = Belief(np.ones(self.parameters), self.parameter_std * np.eye(self.parameters))
+        fit, noise = prior, 1e-3 * np.sqrt(np.mean(misses**2))
+        for _ in range(2):  # the first fit tells how well the equations can hold at all
+            projection = Projection(misses, slopes @ prior.root, np.empty((len(misses), 0)))
+            fit = correct(prior, projection, -misses, np.full(len(misses), noise)).belief
+            noise = 3 * np.sqrt(np.mean((misses + slopes @ (fit.mean - 1)) ** 2)) + 1e-7
+        return fit if np.quantile(abs(fit.mean - 1), 0.75) > 0.1 * self.parameter_std else None
 
     def learn(self, factors: Floats, sources: Mapping[str, Floats]) -> None:
         """From the history, in which ``sources`` are the couplings' channels at the same times."""
@@ -86,6 +110,23 @@ class GridMember(Member):
         return np.vstack(
             [flow.loads(flow.model.voltage(view.past_drivers.T), factors) for flow, view in pairs]
         ).T
+
+    def misfits(self, reference: Floats) -> tuple[Floats, Floats]:
+        flow, unit = self.flows[0], np.ones(self.parameters)
+        exact = np.array(["/generator/" not in channel for channel in flow.model.channels])
+        unused = np.setdiff1d(np.arange(2 * len(self.layout.used)), flow.free)
+        misses, slopes = [], []
+        for channels in reference[:: max(len(reference) // 6, 1)]:
+            voltage = flow.model.voltage(channels[self.view.driver_rows, None])[:, 0]
+            misses += [
+                (flow.outputs.at(unit).values(voltage) - channels)[exact],
+                flow.equations.at(unit).values(voltage)[unused],
+            ]
+            slopes += [
+                flow.outputs.by_factors(voltage)[exact],
+                flow.equations.by_factors(voltage)[unused],
+            ]
+        return np.concatenate(misses), np.vstack(slopes)
 
     def known_open(self, time_s: float) -> frozenset[int]:
         model: Any = self.view.models.at(time_s)
@@ -135,6 +176,22 @@ class PipeMember(Member):
 
     def past_loads(self, factors: Floats) -> Floats:
         return self.view.past_drivers
+
+    def misfits(self, reference: Floats) -> tuple[Floats, Floats]:
+        model = self.view.model
+        assert isinstance(model, GasModel)
+        misses, frictions = zip(
+            *(model.momentum_misses(channels) for channels in reference), strict=True
+        )
+        return np.concatenate(misses), np.vstack([np.diag(each) for each in frictions])
+
+    def doubted_parameters(self) -> Belief | None:
+        """Wrong friction looks like wrong loads. So without a history to tell, it is in doubt."""
+        if self.parameters and len(self.view.history.times_s) < LEAST_STEPS:
+            return Belief(
+                np.ones(self.parameters), 0.7 * self.parameter_std * np.eye(self.parameters)
+            )
+        return super().doubted_parameters()
 
     def learn(self, factors: Floats, sources: Mapping[str, Floats]) -> None:
         """The model's own error shows when it is run with the history's loads."""

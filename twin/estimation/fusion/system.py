@@ -54,12 +54,7 @@ class System:
             name: slice(self.row[m.channels[0]], self.row[m.channels[-1]] + 1)
             for name, m in self.members.items()
         }
-        self.parameters: dict[
-            str, Belief
-        ] = {}  # of the networks where the history put them in doubt
-        self.learn()
-
-    def learn(self) -> None:
+        self.parameters: dict[str, Belief] = {}  # of the networks where they are in doubt
         for member in self.members.values():
             view, sources = member.view, {}
             times_s = view.history.times_s[view.on_step(view.history)]
@@ -69,8 +64,9 @@ class System:
                 sources[source] = (
                     np.interp(times_s, other.history.times_s, series) if len(series) else series
                 )
-            known = self.parameters.get(member.name)
-            member.learn(known.mean if known else np.ones(member.parameters), sources)
+            if doubted := member.doubted_parameters():
+                self.parameters[member.name] = doubted
+            member.learn(doubted.mean if doubted else np.ones(member.parameters), sources)
         self.blur = np.concatenate([member.blur for member in self.members.values()])
 
     def observe(self, joint: Joint, mean: Floats) -> View:

@@ -109,6 +109,17 @@ class GasModel(NetworkModel):
             unknowns
         )
 
+    def momentum_misses(self, channels: Floats) -> tuple[Floats, Floats]:
+        """By how many bar each pipe misses its steady law at these values of all channels, and the
+        derivative of that by its friction factor."""
+        equations = self.equations
+        unknowns = np.r_[
+            channels[: equations.pressures], channels[equations.pressures - equations.size :]
+        ]
+        return equations.forces(unknowns)[equations.resisted[: self.parameters]], self._friction(
+            unknowns
+        )
+
     def _friction(self, unknowns: Floats) -> Floats:
         """Each pipe's pressure loss at a factor of one."""
         flow, pressure = (
