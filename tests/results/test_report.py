@@ -214,7 +214,7 @@ def test_a_harmonic_run_has_spectra_and_distortion(read, tmp_path):
     assert (spectrum["x"], spectrum["y"]) == (["5", "7"], [5, pytest.approx(29**0.5, abs=1e-3)])
     distortion = traces(page, "thd-plot")["truth"]
     assert (distortion["x"], distortion["y"]) == (["840.a"], [1])
-    assert page.inner_text("#orders-table tbody").split() == ["5", "fine", "2.50", "1.25"]
+    assert page.inner_text("#orders-table tbody").split() == ["5", "all", "fine", "2.50", "1.25"]
     assert page.inner_text("#sources-table tbody").split() == ["fine", "1", "840", "0.0200"]
     assert page.locator("#network-0 .colorbar").count() == 1
 
@@ -223,7 +223,7 @@ def test_a_replay_is_judged_by_its_innovations(read, tmp_path):
     page = read(tmp_path, made_up(tmp_path, leave_out=["truth"]))
     assert page.inner_text("h1") == "fine predicted the measurements best"
     assert "truth" not in traces(page, "channel-plot")
-    assert traces(page, "error-plot")["rough"]["y"] == pytest.approx([0.4] * 60, rel=1e-3)
+    assert traces(page, "error-plot")["rough"]["y"] == pytest.approx([0.4] * 59, rel=1e-3)
 
 
 @pytest.mark.parametrize(

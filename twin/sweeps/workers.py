@@ -111,8 +111,13 @@ class Cluster:
             import distributed
         except ImportError:
             raise InputError('--scheduler: needs Dask; pip install "ies-twin[dask]"') from None
+
+        class Client(distributed.Client):
+            def __del__(self) -> None:
+                """Dask's own prints a traceback for a client that never connected."""
+
         try:
-            self._client = distributed.Client(address, timeout=CONNECT_S, set_as_default=False)
+            self._client = Client(address, timeout=CONNECT_S, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
             raise InputError(
                 f"--scheduler {address}: {error}; give the address that `dask scheduler` prints"
