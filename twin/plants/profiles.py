@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 
 from twin import streams
 from twin.arrays import Floats
@@ -94,7 +94,8 @@ def wander(noise: Noise, knots: Floats, random: np.random.Generator) -> Floats:
     keep = np.exp(-(knots[1] - knots[0]) / noise.memory_s)
     shocks = random.standard_normal(len(knots))
     shocks[1:] *= np.sqrt(1 - keep**2)
-    path = lfilter([1.0], [1.0, -keep], shocks)
+    # path[k] = keep · path[k − 1] + shocks[k], without the second that scipy.signal takes to import
+    path = solve_banded((1, 0), np.outer([1.0, -keep], np.ones(len(knots))), shocks)
     return noise.std * path / (1 + (path / 3) ** 8) ** 0.125
 
 

@@ -105,7 +105,14 @@ def _setup(study: Study, parts: Parts, histories: Mapping[str, History], key: st
     }
     shared = study.scenario.estimation.model_dump(exclude={"wait", "lag"})
     learned = study.scenario.estimation.voltage_noise == "learned"
-    return Setup(views, study.transfers, study.scenario.seed, cache.digest(key, shared), learned)
+    return Setup(
+        views,
+        study.transfers,
+        study.scenario.seed,
+        cache.digest(key, shared),
+        learned,
+        study.scenario.estimation.load_noise == "diagonal",
+    )
 
 
 def _estimate(blind: Setup, histories: Mapping[str, History]) -> cache.Arrays:

@@ -8,7 +8,6 @@ import numpy as np
 
 from twin.channels import part_name
 from twin.errors import InputError, Problems
-from twin.estimation.models.base import NetworkModel
 from twin.estimation.models.power import PowerModel
 from twin.networks.harmonics.sources import INVERTER, HarmonicSource
 from twin.networks.harmonics.spectra import Distortion, HarmonicSolver, harmonic_channels
@@ -178,10 +177,12 @@ class PowerSite(Site):
         models: Models = {}
         for order, channels in self.channels(wiring).items():
             pinned = [] if has_angle or order != 1 else self.slack_nodes()
-            each: list[NetworkModel] = [
+            each = [
                 PowerModel(solver.circuit(order), channels, order, pinned)
                 for solver in solvers.values
             ]
+            for model in each:
+                model.fed_buses = list(self.table.pv)
             models[part_name(self.name, order)] = Timeline(tuple(each), solvers.times_s)
         return models
 

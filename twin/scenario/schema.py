@@ -33,6 +33,8 @@ class Estimation(Table):
     voltage_noise: Literal["identity", "learned"] = "identity"
     """The process noise of voltages under Holt's forecast: a multiple of the identity as in the
     papers, or of their full covariance in the history."""
+    load_noise: Literal["learned", "diagonal"] = "learned"
+    """The same for gas and heat loads: their full covariance, or only its diagonal."""
     line_error: float = Field(default=0.0, ge=0, le=0.5)
     """The relative standard deviation of each branch's impedance in the estimators' model."""
     friction_error: float = Field(default=0.0, ge=0, le=0.5)

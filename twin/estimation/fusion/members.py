@@ -45,6 +45,14 @@ class Member:
         self.channels = [channel for view in self.views.values() for channel in view.model.channels]
         self.process: LoadProcess = process.assumed(self.structure, self.view.step_s)
         self.blur = np.zeros(len(self.channels))  # the model's own error in each channel
+        self.modelled = self.view.history.reference[self.view.on_step(self.view.history)]
+
+    def past(self, channel: str, times_s: Floats) -> Floats:
+        """A channel in the history, as this network's model gives it."""
+        history = self.view.history
+        known_s = history.times_s[self.view.on_step(history)]
+        series = self.modelled[:, self.channels.index(channel)]
+        return np.interp(times_s, known_s[-len(series) :], series) if len(series) else 0 * times_s
 
     def past_loads(self, factors: Floats) -> Floats:
         raise NotImplementedError
@@ -197,14 +205,19 @@ class PipeMember(Member):
         """The model's own error shows when it is run with the history's loads."""
         super().learn(factors, sources)
         view, model = self.view, self.view.model.with_parameters(factors)
-        reference = view.history.reference[view.on_step(view.history)][-288:]
+        # Another network learns from a heat source's modelled output, so that needs all days.
+        reference = view.history.reference[view.on_step(view.history)][
+            0 if self.name == "heat" else -576 :
+        ]
         if len(reference) >= LEAST_STEPS:
             loads = reference[:, view.driver_rows]
             states = [model.steady(loads[0])[0][:, None]]
             for each in loads[1:]:
                 states.append(model.advance(states[-1], each[:, None], view.step_s))
-            errors = model.observe(np.hstack(states), np.arange(len(self.channels))).T - reference
-            self.blur = np.sqrt(np.mean(errors[len(errors) // 4 :] ** 2, axis=0))
+            self.modelled = model.observe(np.hstack(states), np.arange(len(self.channels))).T
+            self.blur = np.sqrt(
+                np.mean((self.modelled - reference)[LEAST_STEPS // 2 :] ** 2, axis=0)
+            )
 
     def model(self, time_s: float, factors: Floats) -> NetworkModel:
         return self.view.models.at(time_s).with_parameters(factors)

@@ -56,14 +56,11 @@ class System:
         }
         self.parameters: dict[str, Belief] = {}  # of the networks where they are in doubt
         for member in self.members.values():
-            view, sources = member.view, {}
-            times_s = view.history.times_s[view.on_step(view.history)]
-            for _, source, _ in member.feeds:
-                other = self.members[network_of(source)].view
-                series = other.history.reference[:, other.model.channels.index(source)]
-                sources[source] = (
-                    np.interp(times_s, other.history.times_s, series) if len(series) else series
-                )
+            times_s = member.view.history.times_s[member.view.on_step(member.view.history)]
+            sources = {
+                feed.source: self.members[network_of(feed.source)].past(feed.source, times_s)
+                for feed in member.feeds
+            }
             if doubted := member.doubted_parameters():
                 self.parameters[member.name] = doubted
             member.learn(doubted.mean if doubted else np.ones(member.parameters), sources)

@@ -41,7 +41,9 @@ class Distortion:
         self._node_names, self._orders = list(node_of), orders
         self._nodes = np.array(list(node_of.values()))
         self._bus = np.array([buses[bus_of(node)] for node in node_of])
-        self._damping = {order: abs(solver.damping(order).diagonal())[self._nodes] for order in orders}
+        self._damping = {
+            order: abs(solver.damping(order).diagonal())[self._nodes] for order in orders
+        }
         self._admittance = {
             order: (solver.circuit(order).admittance + solver.damping(order))[self._nodes]
             for order in orders
@@ -57,7 +59,15 @@ class Distortion:
         """What an emission would be from the estimates' errors alone."""
         squares = np.zeros(len(self._nodes))
         for order, part in product(self._orders, ("re", "im")):
-            current, voltage = (np.array([std.get(f"power/bus/{node}/{kind}_{part}@h{order}", np.nan) for node in self._node_names]) for kind in "iv")
+            current, voltage = (
+                np.array(
+                    [
+                        std.get(f"power/bus/{node}/{kind}_{part}@h{order}", np.nan)
+                        for node in self._node_names
+                    ]
+                )
+                for kind in "iv"
+            )
             squares += current**2 + (self._damping[order] * voltage) ** 2
         return np.concatenate(
             [np.full(len(self._nodes), np.nan), np.sqrt(np.bincount(self._bus, squares))]
