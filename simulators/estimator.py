@@ -29,6 +29,10 @@ class EstimatorSimulator(Adapter):
                 f'{self.sid}: "{estimator}" is not among the scenario\'s '
                 f"estimators{suggest(estimator, study.estimators)}"
             )
+        if study.estimators[estimator].smooths:
+            raise InputError(
+                f"estimator.{estimator}.smooth: a smoother reads ahead, so use it with twin replay"
+            )
         setup, self.warnings = prepare(study)
         self.name, self.wait = estimator, ticks(study.scenario.estimation.wait)
         periods_s = {network: study.periods_s(network) for network in study.sites}

@@ -2,6 +2,7 @@
 
 import copy
 import time
+from bisect import bisect_right, insort
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -52,7 +53,8 @@ class Agent:
         self._before: dict[int, Estimator] = {}  # by the stamp that it was about to take
         self._done = -1  # the stamp of the last estimate
         self._redo: int | None = None  # the earliest stamp that has gained a sample since
-        self._waiting = 0
+        self._stamps: list[int] = []  # of ``_samples``, in order
+        self._unused: Counter[int] = Counter()  # samples that no estimate has had yet, by stamp
 
     def due(self, tick: int) -> list[str]:
         return [
@@ -74,23 +76,26 @@ class Agent:
                 self.counts["late"] += 1
             else:
                 network, row = self.place[channel]
-                stamped = self._samples.setdefault(tick, {}).setdefault(network, {})
+                stamped = self._at(tick).setdefault(network, {})
                 if row in stamped:
                     self.counts["duplicate"] += 1
                     continue
                 stamped[row] = (value, sigma)
-                self._waiting += 1
+                self._unused[tick] += 1
                 if tick <= self._done:
                     self._redo = min(tick, self._done if self._redo is None else self._redo)
 
     def estimate(self, tick: int) -> dict[str, Published]:
         """The networks that are due at this time, from all samples stamped up to it."""
         started = time.perf_counter()
-        self._samples.setdefault(tick, {})
+        self._at(tick)
         first = self._done + 1 if self._redo is None else self._redo
         if rewound := [stamp for stamp in self._before if stamp >= first]:
             self.estimator = self._before[min(rewound)]
-        for stamp in sorted(stamp for stamp in self._samples if first <= stamp <= tick):
+        for stamp in self._stamps[
+            bisect_right(self._stamps, first - 1) : bisect_right(self._stamps, tick)
+        ]:
+            self.counts["used"] += self._unused.pop(stamp, 0)
             if self.lag:
                 self._before[stamp] = copy.deepcopy(self.estimator)
             arrived = self._samples[stamp]
@@ -101,19 +106,18 @@ class Agent:
             }
             estimates = self.estimator.step(seconds(stamp), readings)
         self._done, self._redo = tick, None
-        ahead = sum(
-            len(each)
-            for stamp, arrived in self._samples.items()
-            if stamp > tick
-            for each in arrived.values()
-        )
-        self.counts["used"] += self._waiting - ahead
-        self._waiting = ahead
-        for stamp in [stamp for stamp in self._samples if stamp <= tick - self.lag]:
+        settled = bisect_right(self._stamps, tick - self.lag)
+        for stamp in self._stamps[:settled]:
             del self._samples[stamp]
             self._before.pop(stamp, None)
+        del self._stamps[:settled]
         self.busy_s = time.perf_counter() - started
         return {name: Published(estimates[name], readings[name]) for name in self.due(tick)}
+
+    def _at(self, tick: int) -> dict[str, dict[int, tuple[float, float]]]:
+        if tick not in self._samples:
+            insort(self._stamps, tick)
+        return self._samples.setdefault(tick, {})
 
 
 def _readings(arrived: Mapping[int, tuple[float, float]]) -> Readings:

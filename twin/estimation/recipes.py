@@ -67,6 +67,10 @@ class LstmUkfOptions(UtkfOptions):
     updates: int = Field(300, ge=40)
 
 
+class FusionOptions(Options):
+    smooth: bool = False
+
+
 def _each_network(
     setup: Setup, options: Options, method: Filter, build: Callable[[Workshop], Tracker]
 ) -> Estimator:
@@ -176,7 +180,7 @@ def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
     )
 
 
-def fusion(setup: Setup, options: Options) -> Estimator:
+def fusion(setup: Setup, options: FusionOptions) -> Estimator:
     """One robust filter for all networks, on the loads that drive them. It needs no settings."""
     return Fusion(setup)
 
@@ -205,5 +209,5 @@ RECIPES = {
     "sckf-lstm": Recipe(sckf_lstm, LearningOptions, ("gas", "heat"), 250),
     "utkf": Recipe(utkf, UtkfOptions, ("power",), 250),
     "lstm-ukf": Recipe(lstm_ukf, LstmUkfOptions, ("power",), 250),
-    "fusion": Recipe(fusion, Options),
+    "fusion": Recipe(fusion, FusionOptions),
 }

@@ -222,9 +222,10 @@ class Workshop:
 
     @property
     def _tuning_steps(self) -> int:
-        """A large grid gives enough errors to judge by in fewer steps. Pipes remember for hours."""
-        model = self.view.model
-        return TUNING_STEPS // 4 if model.static and len(model.scale) > 100 else TUNING_STEPS
+        """A large model gives enough errors to judge by in fewer steps, the more so a grid, which
+        has no memory."""
+        states, static = len(self.view.model.scale), self.view.model.static
+        return TUNING_STEPS // (4 if static and states > 100 else 2 if states > 150 else 1)
 
     @cached_property
     def _calibration(self) -> Floats:

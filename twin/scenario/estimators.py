@@ -17,6 +17,7 @@ from twin.scenario.validation import validate
 class Choice(NamedTuple):
     build: Callable[[Setup], Estimator]
     source: str | None = None  # the hash of a user's code
+    smooths: bool = False  # it reads ahead, so only a replay can run it
 
 
 def read_estimators(
@@ -35,7 +36,9 @@ def read_estimators(
                     recipe.options, given, partial(check.where, "estimator", name), check.problems
                 ).value
                 if is_run:
-                    chosen[name] = Choice(partial(_built_in, recipe, options))
+                    chosen[name] = Choice(
+                        partial(_built_in, recipe, options), None, getattr(options, "smooth", False)
+                    )
                     _check_needs(check, name, recipe, periods_s)
                 continue
             target = _target(kind)

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,8 @@ from twin.arrays import Floats
 from twin.clock import format_duration, next_multiple, seconds, ticks
 from twin.errors import InputError
 from twin.estimation.agent import Agent, Published, Samples
+from twin.estimation.fusion.estimator import Fusion
+from twin.estimation.fusion.smoother import Listener, Smoother
 from twin.estimation.protocol import Setup
 from twin.results.publisher import Publisher
 from twin.results.recording import Recording
@@ -25,6 +26,7 @@ from twin.results.store import claim_folder
 from twin.scenario.alignment import Aligned, align
 from twin.scenario.history import SHAPING_KEYS, from_recording, prepare
 from twin.scenario.recordings import Form, read_recording
+from twin.scenario.runner import description
 from twin.scenario.study import Study
 
 SENT = ("time", "channel", "value", "sigma", "arrival")
@@ -43,15 +45,15 @@ def replay_study(
         raise InputError(f"{out}: holds the run that is replayed; choose another folder")
     recorded = read_recording(path, study.measured, form)
     aligned = align(recorded, study)
-    description = _description(study, path, aligned)
+    about = _description(study, path, aligned)
     is_past = aligned.samples["time"] < 0
     with threadpool_limits(1):
-        if description["replay"]["history"] == "recorded":
+        if about["replay"]["history"] == "recorded":
             setup, warnings = from_recording(study, aligned.samples[is_past]), list[str]()
         else:
             setup, warnings = prepare(study)
             warnings = [*warnings, *_other_run(study, path)]
-        recording = Recording(claim_folder(out, f"{study.name}-replay", overwrite), description, {})
+        recording = Recording(claim_folder(out, f"{study.name}-replay", overwrite), about, {})
         recording.run["warnings"] += [*recorded.notes, *aligned.warnings, *warnings]
         try:
             _play(study, setup, aligned.samples[~is_past], aligned.duration_s, recording)
@@ -74,16 +76,12 @@ def _description(study: Study, path: Path, aligned: Aligned) -> dict[str, Any]:
             "as the recording counts seconds from zero"
         )
     counted = [f"{path.name}: {count:,} samples {cause}" for cause, count in aligned.counts.items()]
-    files = [*study.files(), *([path.absolute()] if path.is_file() else [])]
-    return {
-        "name": study.name,
-        "seed": study.scenario.seed,
-        "scenario": study.resolved() | {"duration": format_duration(aligned.duration_s)},
-        "inputs": {str(each): cache.file_digest(each) for each in files},
+    common = description(study)
+    return common | {
+        "scenario": common["scenario"] | {"duration": format_duration(aligned.duration_s)},
+        "inputs": common["inputs"]
+        | ({str(path.absolute()): cache.file_digest(path)} if path.is_file() else {}),
         "notes": [history, *counted, *study.notes],
-        "lag_s": study.lag_s,
-        "networks": {name: site.drawing() for name, site in study.sites.items()},
-        "couplings": [asdict(transfer) for transfer in study.transfers],
         "replay": {
             "history": "recorded" if is_recorded else "simulated",
             "start": None if aligned.start is None else aligned.start.isoformat(),
@@ -111,20 +109,20 @@ def _play(
     study: Study, setup: Setup, samples: pd.DataFrame, duration_s: float, recording: Recording
 ) -> None:
     """As in a run, an estimate is made ``wait`` after its time, from what has arrived by then."""
-    players = [_Player(study, setup, name, recording) for name in study.estimators]
     periods = {ticks(period) for name in study.sites for period in study.periods_s(name)}
-    inbox = samples.dropna(subset="arrival").sort_values("arrival", kind="stable")
-    arrived, stamped = _Cursor(inbox[list(SENT)], "arrival"), _Cursor(samples, "time")
-    due, wait = 0, ticks(study.scenario.estimation.wait)
+    dues, wait = [0], ticks(study.scenario.estimation.wait)
+    while (due := next_multiple(dues[-1], periods)) + wait < ticks(duration_s):
+        dues.append(due)
+    inbox = samples.dropna(subset="arrival").sort_values("arrival", kind="stable")[list(SENT)]
+    players = [_Player(study, setup, name, recording, inbox, dues) for name in study.estimators]
+    stamped = _Cursor(samples, "time")
     with progress.bar("Replaying", duration_s) as report:
-        while due + wait < ticks(duration_s):
+        for due in dues:
             now_s = seconds(due + wait)
             recording.add(now_s, {"measurements": stamped.until(now_s)})
-            new = arrived.until(now_s)
             for player in players:
-                player.step(due, now_s, new)
+                player.step(due, now_s)
             report(now_s)
-            due = next_multiple(due, periods)
     recording.add(duration_s, {"measurements": stamped.until(np.inf)})
 
 
@@ -145,7 +143,15 @@ class _Cursor:
 class _Player:
     """One estimator. If it fails, that is recorded and the others go on."""
 
-    def __init__(self, study: Study, setup: Setup, name: str, recording: Recording) -> None:
+    def __init__(
+        self,
+        study: Study,
+        setup: Setup,
+        name: str,
+        recording: Recording,
+        inbox: pd.DataFrame,
+        dues: list[int],
+    ) -> None:
         self.name, self.setup, self.recording = name, setup, recording
         power: Any = study.sites.get("power")
         self.publisher = Publisher(setup, power and power.distortion())
@@ -155,15 +161,28 @@ class _Player:
         try:
             periods_s = {network: study.periods_s(network) for network in study.sites}
             wait_s, built = study.scenario.estimation.wait, study.estimators[name].build(setup)
-            self.agent = Agent(built, setup, periods_s, wait_s, study.lag_s)
+            lag_s = study.lag_s
+            if study.estimators[name].smooths:  # offline, no sample is late
+                assert isinstance(built, Fusion)
+                inbox, lag_s = (
+                    inbox.assign(arrival=inbox["time"]).sort_values("time", kind="stable"),
+                    0.0,
+                )
+                listening = Agent(steps := Listener(), setup, periods_s)
+                listening.receive(_Cursor(inbox, "time").until(np.inf), 0.0)
+                for due in dues:
+                    listening.estimate(due)
+                built = Smoother(built, steps)
+            self.inbox = _Cursor(inbox, "arrival")
+            self.agent = Agent(built, setup, periods_s, wait_s, lag_s)
         except Exception as error:
             self._fail(0.0, "while being built", error)
 
-    def step(self, due: int, now_s: float, samples: Samples) -> None:
+    def step(self, due: int, now_s: float) -> None:
         if not self.agent:
             return
         try:
-            if samples:
+            if samples := self.inbox.until(now_s):
                 self.agent.receive(samples, now_s)
             published = self.agent.estimate(due)
             blocks = self.publisher.publish(seconds(due), published, {})

@@ -34,7 +34,7 @@ def run_study(study: Study, out: Path | None, overwrite: bool = False) -> Result
         if not opened:
             periods_s = {name: study.periods_s(name) for name in study.sites}
             folder = claim_folder(out, study.name, overwrite)
-            opened.append(Recording(folder, _description(study), periods_s))
+            opened.append(Recording(folder, description(study), periods_s))
         return opened[0]
 
     try:
@@ -53,7 +53,7 @@ def run_study(study: Study, out: Path | None, overwrite: bool = False) -> Result
     return score(record().folder)
 
 
-def _description(study: Study) -> dict[str, Any]:
+def description(study: Study) -> dict[str, Any]:
     scenario = study.resolved()
     files = [*study.files(), *named_files(scenario["simulator"])]
     return {

@@ -234,7 +234,7 @@ class Fusion:
                     for each in (result.prior, joint)
                 )
                 correction = loads(joint.belief.mean) - loads(result.prior.belief.mean)
-                least = 0.5 if len(member.view.past_drivers) >= LEAST_STEPS else 0.1
+                least = 0.9 if len(member.view.past_drivers) >= LEAST_STEPS else 0.2
                 pace[name] = paced(
                     pace[name],
                     correction,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from twin.arrays import Bools, Floats
 from twin.clock import DAY_S
@@ -12,6 +13,7 @@ from twin.estimation.load_forecaster import time_of_day
 
 WAVES = 6  # harmonics of the day in the daily shape
 USUAL_STEP_S = 300.0
+MEMORY_STEPS = 15
 
 
 class Structure(NamedTuple):
@@ -32,7 +34,7 @@ class LoadProcess:
     level_root: Floats  # (loads, any) of their covariance about the daily shape
     change_root: Floats  # (loads, any) of what one step adds
     daily: Floats  # (2 WAVES,)
-    own_pull: float = 0.0  # the share of a load's own deviation that fades in one step
+    own_pull: Floats | float = 0.0  # the share of each load's own deviation that fades in one step
     common_pull: float = 0.0
     trend_memory: float = 0.9
     trend_std: float = 0.0
@@ -44,13 +46,12 @@ class LoadProcess:
         """The expected change of deviations (loads, k) with trends (k,). It is linear."""
         common = self.weights @ deviation
         own_pull, common_pull = (
-            1 - (1 - pull) ** steps for pull in (self.own_pull, self.common_pull)
+            1 - (1 - self.own_pull) ** steps,
+            1 - (1 - self.common_pull) ** steps,
         )
         reach = (1 - self.trend_memory**steps) / (1 - self.trend_memory)
-        return (
-            np.outer(self.shape, reach * trend + (own_pull - common_pull) * common)
-            - own_pull * deviation
-        )
+        own = deviation - np.outer(self.shape, common)
+        return np.outer(self.shape, reach * trend - common_pull * common) - (own_pull * own.T).T
 
 
 def assumed(structure: Structure, step_s: float) -> LoadProcess:
@@ -84,22 +85,16 @@ def learned(structure: Structure, step_s: float, times_s: Floats, loads: Floats)
     daily = np.linalg.lstsq(waves, (loads - mean) @ weights)[0] if days >= 2 else guess.daily
     deviation = loads - mean - np.outer(waves @ daily, shape)
     common = deviation @ weights
-    own = (deviation - np.outer(common, shape)) / size
-
-    def pull(series: Floats) -> float:
-        """A short history does not show the mean that loads return to."""
-        slope = -(np.diff(series, axis=0) * series[:-1]).sum() / ((series[:-1] ** 2).sum() + 1e-30)
-        return float(np.clip(slope, 0, 0.5)) if days >= 2 else 0.0
-
-    process = replace(
-        guess,
-        mean=mean,
-        shape=shape,
-        weights=weights,
-        daily=daily,
-        own_pull=pull(own),
-        common_pull=pull(common),
-    )
+    process = replace(guess, mean=mean, shape=shape, weights=weights, daily=daily)
+    if days >= 2:  # a shorter history does not show the mean that loads return to
+        own = _pull(deviation - np.outer(common, shape))
+        # Consumers share one figure. A coupling's error, which is soon forgotten, keeps its own.
+        usual = np.median(own[structure.follows]) if structure.follows.any() else 0.0
+        process = replace(
+            process,
+            own_pull=np.where(own > 5 * usual + 0.05, own, usual),
+            common_pull=float(_pull(common)),
+        )
     changes = np.diff(deviation, axis=0).T - process.drift(
         deviation[:-1].T, np.zeros(len(times_s) - 1), 1.0
     )
@@ -110,7 +105,10 @@ def learned(structure: Structure, step_s: float, times_s: Floats, loads: Floats)
     )
     memory = float(np.clip(second / first, 0.3, 0.98)) if first > 0 else 0.5
     explained = float(np.clip(first / memory / power, 0, 0.9)) if power else 0.0
-    changes -= np.outer(shape, (1 - np.sqrt(1 - explained)) * together)
+    # Own changes are summed over about the filter's memory, so that a slow drift counts in full.
+    own_changes, span = changes - np.outer(shape, together), min(MEMORY_STEPS, len(together) // 10)
+    summed = uniform_filter1d(own_changes, span, axis=1, mode="wrap") * np.sqrt(span)
+    changes = summed + np.outer(shape, np.sqrt(1 - explained) * together)
     unseen = np.clip(1 - days / 2, 0.002, 1)
     return replace(
         process,
@@ -130,3 +128,14 @@ def learned(structure: Structure, step_s: float, times_s: Floats, loads: Floats)
 def _weights(shape: Floats, size: Floats) -> Floats:
     scaled = shape / size**2
     return scaled / max(float(scaled @ shape), 1e-30)
+
+
+def _pull(deviations: Floats) -> Floats:
+    """The share of a deviation (times, ...) that is gone a step later.
+
+    A series seems to return to its own mean even if it is a random walk; 4 / n takes that off.
+    """
+    lost = -(np.diff(deviations, axis=0) * deviations[:-1]).sum(axis=0)
+    return np.clip(
+        lost / ((deviations[:-1] ** 2).sum(axis=0) + 1e-30) - 4 / len(deviations), 0, 0.9
+    )

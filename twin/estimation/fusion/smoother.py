@@ -13,6 +13,26 @@ BATCH, LOOK_AHEAD = 96, 48  # steps; each is smoothed with at least LOOK_AHEAD l
 Filtered = tuple[Trace, dict[str, Estimate]]
 
 
+class Smoother:
+    """Steps like an estimator, through readings that it was given in full beforehand."""
+
+    def __init__(
+        self, fusion: Fusion, steps: Iterable[tuple[float, Mapping[str, Readings]]]
+    ) -> None:
+        self._estimates = smoothed(fusion, steps)
+
+    def step(self, time_s: float, readings: Mapping[str, Readings]) -> dict[str, Estimate]:
+        return next(self._estimates)
+
+
+class Listener(list[tuple[float, Mapping[str, Readings]]]):
+    """Takes an estimator's place, to gather the steps that a smoother needs."""
+
+    def step(self, time_s: float, readings: Mapping[str, Readings]) -> dict[str, Estimate]:
+        self.append((time_s, readings))
+        return dict.fromkeys(readings, Estimate(np.empty(0)))
+
+
 def smoothed(
     fusion: Fusion, steps: Iterable[tuple[float, Mapping[str, Readings]]]
 ) -> Iterator[dict[str, Estimate]]:
