@@ -135,3 +135,14 @@ gas = { network = 'gaslib40', step = '30min', spread = 0, profile = { file = 'da
     assert load.tolist() == pytest.approx(16.354167 * np.array([60, 65, 70, 75]) / 120)
     assert list(results.run["inputs"]) == [str(tmp_path / "data/d.csv")]
     assert results.run["warnings"] == ["gas at t = 0s: compressor 2-40 runs backwards"]
+
+
+def test_a_dense_filter_refuses_a_network_it_cannot_hold(tmp_path):
+    nodes = "".join(f"{n},sink,0.01,\n" for n in range(1, 1100))
+    (tmp_path / "n.csv").write_text(f"id,kind,load_kg_s,pressure_bar\n0,source,,50\n{nodes}")
+    pipes = "".join(f"{n},{n - 1},{n},1,1,0.01\n" for n in range(1, 1100))
+    (tmp_path / "p.csv").write_text(f"id,from,to,length_km,diameter_m,friction\n{pipes}")
+    (found,) = problems(
+        tmp_path, "estimators = ['kf']\ngas = { network = 'n.csv', pipes = 'p.csv' }"
+    )
+    assert "hold up to 3,000 states, and gas has about 3,298" in found

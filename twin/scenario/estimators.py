@@ -13,6 +13,8 @@ from twin.scenario.checker import Checker
 from twin.scenario.guarded import Guarded
 from twin.scenario.validation import validate
 
+MOST_STATES = 3000  # a step then takes seconds, and tuning hours
+
 
 class Choice(NamedTuple):
     build: Callable[[Setup], Estimator]
@@ -70,6 +72,14 @@ def _check_needs(
             f"{name} needs a {' or '.join(recipe.networks)} network, as it differs from its "
             "baseline only there"
         )
+    for network, site in check.sites.items():
+        if site.states > MOST_STATES:
+            raise InputError(
+                f"{name} keeps dense matrices, which hold up to {MOST_STATES:,} states, and "
+                f"{network} has "
+                f"about {site.states:,}; estimate a reduced network, or run with your own sparse "
+                "estimator or with none"
+            )
     steps_s = [min(periods_s(network)) for network in recipe.networks if network in check.sites]
     needed_s = recipe.least_history * max(steps_s, default=0.0)
     if check.scenario.history < needed_s and not check.damaged & {"sensor", "history"}:

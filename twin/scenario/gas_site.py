@@ -244,6 +244,10 @@ class GasSite(Site):
 
         return {self.name: self.timeline(self.known(exact), model)}
 
+    @property
+    def states(self) -> int:
+        return len(self.network.nodes) + 2 * len(self.network.pipes)
+
     def drawing(self) -> dict[str, Any]:
         network = self.network
         edges = [

@@ -110,6 +110,10 @@ class HeatSite(Site):
 
         return {self.name: self.timeline(self.known(exact), model)}
 
+    @property
+    def states(self) -> int:
+        return 2 * len(self.network.nodes) + 3 * len(self.network.pipes) + len(self.loads)
+
     def drawing(self) -> dict[str, Any]:
         network = self.network
         places = (

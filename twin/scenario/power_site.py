@@ -32,6 +32,10 @@ class PowerSite(Site):
         """The circuits under these events, without any harmonic source."""
 
     @property
+    def states(self) -> int:
+        return 2 * len(self.circuit.voltage)
+
+    @property
     def orders(self) -> list[int]:
         return self.table.harmonics.orders if self.table.harmonics else []
 

@@ -85,6 +85,11 @@ class Site(ABC):
     def models(self, wiring: Wiring, *, exact: bool = False) -> Models:
         """As the estimators know the network: with wrong parameters, and known events only."""
 
+    @property
+    @abstractmethod
+    def states(self) -> int:
+        """About how many its model has, without building that."""
+
     @abstractmethod
     def drawing(self) -> dict[str, Any]:
         """``nodes``: each id's x and y, or None. ``edges``: each one's nodes, kind and any id."""

@@ -63,7 +63,7 @@ def assumed(structure: Structure, step_s: float) -> LoadProcess:
         nominal,
         shape,
         _weights(shape, size),
-        triangularize(0.3 * shape[:, None], 0.15 * patterns, diagonal=0.05 * size),
+        triangularize(_usual_levels(structure), diagonal=0.05 * size),
         np.sqrt(steps)
         * triangularize(0.008 * shape[:, None], 0.008 * patterns, diagonal=0.001 * size),
         np.zeros(2 * WAVES),
@@ -113,7 +113,9 @@ def learned(structure: Structure, step_s: float, times_s: Floats, loads: Floats)
     return replace(
         process,
         level_root=triangularize(
-            1.3 * deviation.T / np.sqrt(len(times_s)), unseen * guess.level_root
+            1.3 * deviation.T / np.sqrt(len(times_s)),
+            unseen * _usual_levels(structure),
+            diagonal=1e-4 * structure.size,
         ),
         change_root=triangularize(
             changes / np.sqrt(len(together)),
@@ -123,6 +125,11 @@ def learned(structure: Structure, step_s: float, times_s: Floats, loads: Floats)
         trend_memory=memory,
         trend_std=float(np.sqrt(explained * power)),
     )
+
+
+def _usual_levels(structure: Structure) -> Floats:
+    """(loads, any): how far the common demand and each consumer may be from nominal."""
+    return np.column_stack([0.3 * structure.nominal * structure.follows, 0.15 * structure.patterns])
 
 
 def _weights(shape: Floats, size: Floats) -> Floats:
