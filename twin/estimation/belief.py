@@ -36,17 +36,21 @@ def triangularize(*blocks: Floats, diagonal: Floats | float = 0.0) -> Floats:
     Cholesky's factor of that sum is several times quicker than a QR decomposition, but squares the
     condition number. It is used only while every pivot keeps six digits or more.
     """
-    wide = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-    size = len(wide)
-    gram = blas.dsyrk(1.0, wide.T, trans=1, lower=1) if wide.size else np.zeros((size, size))
+    size = len(blocks[0])
+    gram = np.zeros((size, size), order="F")
+    for block in blocks:
+        if block.size:  # given to BLAS in the order that it lies in, which saves a copy
+            turned = not block.flags.f_contiguous
+            gram = blas.dsyrk(
+                1.0, block.T if turned else block, 1.0, gram, trans=turned, lower=1, overwrite_c=1
+            )
     variance = gram.diagonal() + np.square(diagonal)
     np.fill_diagonal(gram, variance)
     root, failed = lapack.dpotrf(gram, lower=1, overwrite_a=1)
     if not failed and (root.diagonal() ** 2 > 1e-10 * variance).all():
         return root
-    upper = qr(
-        np.vstack([wide.T, np.diag(np.broadcast_to(diagonal, size))]), mode="r", check_finite=False
-    )[0][:size]
+    wide = np.hstack([*blocks, np.diag(np.broadcast_to(diagonal, size))])
+    upper = qr(wide.T, mode="r", check_finite=False)[0][:size]
     return upper.T * np.where(upper.diagonal() < 0, -1, 1)
 
 
@@ -60,6 +64,25 @@ class Correction(NamedTuple):
     nis: float  # the normalised innovation squared
 
 
+class Whitened:
+    """The least squares problem of an update: error = slope @ shift + noise, where both the shift
+    and the noise are standard normal. An iteration needs only its ``shift``."""
+
+    def __init__(self, slope: Floats, error: Floats) -> None:
+        self.slope, self.error = slope, error
+        # Factored in reverse order, as Lᵀ L, so that the new root is lower triangular again.
+        self._backwards = triangularize(np.ascontiguousarray(slope[:, ::-1]).T, diagonal=1.0)
+        self.shift = lapack.dpotrs(self._backwards, (error @ slope)[::-1], lower=1)[0][::-1].copy()
+
+    def correction(self, prior: Belief) -> Correction:
+        inverse = lapack.dtrtri(self._backwards.T[::-1, ::-1], lower=1)[0]
+        shift, left = self.shift, self.error - self.slope @ self.shift
+        posterior = Belief(
+            prior.mean + prior.root @ shift, blas.dtrmm(1.0, prior.root, inverse, lower=1)
+        )
+        return Correction(posterior, shift, float(left @ left + shift @ shift))
+
+
 def correct(prior: Belief, expected: Projection, innovation: Floats, sigma: Floats) -> Correction:
     """The Kalman measurement update, for independent errors ``sigma``.
 
@@ -71,12 +94,4 @@ def correct(prior: Belief, expected: Projection, innovation: Floats, sigma: Floa
         slope, error = solve_lower(noise_root, expected.slope), solve_lower(noise_root, innovation)
     else:
         slope, error = expected.slope / sigma[:, None], innovation / sigma
-    # Factored in reverse order, as Lᵀ L, so that the new root is lower triangular again.
-    factor = np.ascontiguousarray(triangularize(slope.T[::-1], diagonal=1.0).T[::-1, ::-1])
-    inverse = lapack.dtrtri(factor, lower=1)[0]
-    shift = inverse @ (inverse.T @ (slope.T @ error))
-    left = error - slope @ shift
-    posterior = Belief(
-        prior.mean + prior.root @ shift, blas.dtrmm(1.0, prior.root, inverse, lower=1)
-    )
-    return Correction(posterior, shift, float(left @ left + shift @ shift))
+    return Whitened(slope, error).correction(prior)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats
-from twin.estimation.belief import Belief, Projection, correct
+from twin.estimation.belief import Belief, Whitened
 from twin.estimation.functions import Measurement
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.protocol import Estimate, NetworkView, Readings, Setup
@@ -35,21 +35,24 @@ def fit_steady(
     """Gauss-Newton steps on the drivers. ``robust`` weights readings by their residuals."""
     prior, rows, sigma = prior or view.typical_drivers, readings.rows, readings.sigma
     measurement = Measurement(model, readings, view.angles)
-    posterior, shift, nis, factor = prior, np.zeros(len(prior.mean)), 0.0, np.ones(len(rows))
+    shift, factor = np.zeros(len(prior.mean)), np.ones(len(rows))
     state, by_drivers = model.steady(prior.mean)
-    for iteration in range(40 if len(rows) and len(shift) else 0):
-        expected_value, jacobian = measurement.tangent(state)
-        residual, slope = readings.value - expected_value, jacobian @ by_drivers @ prior.root
+    if not len(rows) or not len(shift):
+        return Fit(state, by_drivers @ prior.root, 0.0, factor)
+    for iteration in range(40):
+        expected, jacobian = measurement.tangent(state)
+        residual = readings.value - expected
         if robust and iteration:
             factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 12 else 1.0)
-        expected = Projection(residual, slope, np.empty((len(rows), 0)))
-        posterior, new_shift, nis = correct(
-            prior, expected, residual + slope @ shift, sigma * np.sqrt(factor)
-        )
-        moved, shift = abs(slope @ (new_shift - shift) / sigma).max(), new_shift
-        state, by_drivers = model.steady(posterior.mean)
+        widening = np.sqrt(factor)
+        slope = jacobian @ (by_drivers @ prior.root)
+        slope /= (sigma * widening)[:, None]
+        problem = Whitened(slope, residual / (sigma * widening) + slope @ shift)
+        moved, shift = abs(slope @ (problem.shift - shift) * widening).max(), problem.shift
+        state, by_drivers = model.steady(prior.mean + prior.root @ shift)
         if moved < 0.05 and (not robust or iteration > 12):
             break
+    posterior, _, nis = problem.correction(prior)
     return Fit(state, by_drivers @ posterior.root, nis, factor)
 
 

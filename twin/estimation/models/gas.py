@@ -1,6 +1,8 @@
 """A gas network as the estimators see it: one cell to a pipe."""
 
 import copy
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, qr
@@ -13,6 +15,12 @@ from twin.networks.gas.network import GasNetwork
 from twin.networks.gas.simulation import steady_state
 
 TOLERANCE = 1e-6  # bar or kg/s; far below any meter's noise
+
+
+class Solution(NamedTuple):
+    unknowns: Floats
+    inverse: Floats  # of the step's Jacobian
+    linearised_at: Floats
 
 
 class GasModel(NetworkModel):
@@ -29,6 +37,7 @@ class GasModel(NetworkModel):
         self.drivers = tuple(f"gas/node/{node.id}/load" for node in network.loaded)
         self.nominal_drivers = network.load_kg_s
         self._kept, self._expand, leaked = _independent_unknowns(equations)
+        self._implied = np.setdiff1d(np.arange(equations.size), self._kept)
         self._offset = offset + readout @ leaked
         self.matrix = readout @ self._expand
         is_pressure = self._kept < equations.pressures
@@ -57,31 +66,69 @@ class GasModel(NetworkModel):
         return unknowns[self._kept] + slopes @ ((1 - share) * drivers), slopes
 
     def advance(self, points: Floats, drivers: Floats, step_s: float) -> Floats:
-        """Newton's method on all points at once, with the one Jacobian at their mean."""
-        weight, storage = self._weight(step_s)[:, None], self.equations.storage / step_s
-        old = self._expand @ points
-        centre, inverse = self._solve(old.mean(axis=1), drivers.mean(axis=1), step_s)
-        sides = self._sides(old, drivers, step_s)
-        new = centre[:, None] + inverse @ (sides - sides.mean(axis=1, keepdims=True))
-        tangent, at, last = new.copy(), np.arange(new.shape[1]), np.inf
-        for _ in range(50):
-            trial = new[:, at]
-            step = inverse @ (
-                storage @ trial + weight * self.equations.forces(trial) - sides[:, at]
-            )
-            size = abs(step).max(axis=0)
-            new[:, at] = trial - step
-            for far in at[~(size < last)]:  # too far from the mean for its Jacobian
-                new[:, far] = self._solve(old[:, far], drivers[:, far], step_s)[0]
-            going = (size > TOLERANCE) & (size < last)
-            at, last = at[going], size[going]
-            if not len(at):
-                break
-        return np.where(np.isfinite(new), new, tangent)[self._kept]
+        return self.stepper(points.mean(axis=1), drivers.mean(axis=1), step_s)(points, drivers)
+
+    def stepper(
+        self, state: Floats, loads: Floats, step_s: float
+    ) -> Callable[[Floats, Floats], Floats]:
+        """``advance`` for points near one state: Newton's method with that state's Jacobian.
+
+        Only friction is nonlinear. So the iteration runs on each resistance's excess over its
+        tangent, a third as many numbers as there are unknowns, and the rest follows linearly.
+        """
+        equations, weight = self.equations, self._weight(step_s)
+        centre, inverse, linearised_at = self._solve(self._expand @ state, loads, step_s)
+        met = self._storage @ centre / step_s + weight * equations.forces(centre)
+        by_flow, by_pressure = (each[:, None] for each in equations.slopes(linearised_at))
+        by_excess = inverse[:, equations.resisted] * weight[equations.resisted]
+        flow_by_excess = self._mean_flow @ by_excess
+        pressure_by_excess = self._mean_pressure @ by_excess
+        implied_by_state = self._expand[self._implied]
+        reach = abs(by_excess).max(axis=0)  # the most that each excess moves any unknown
+
+        def beyond_tangent(flow: Floats, pressure: Floats) -> Floats:
+            return equations.resistance(flow, pressure) - by_flow * flow - by_pressure * pressure
+
+        at_centre = beyond_tangent(
+            self._mean_flow @ centre[:, None], self._mean_pressure @ centre[:, None]
+        )
+
+        def advance(points: Floats, drivers: Floats) -> Floats:
+            old = np.empty((equations.size, points.shape[1]))
+            old[self._kept], old[self._implied] = points, implied_by_state @ points
+            tangent = centre[:, None] + inverse @ (self._sides(old, drivers, step_s) - met[:, None])
+            flow, pressure = equations.mean_flow @ tangent, equations.mean_pressure @ tangent
+            excess, at, last, far = np.zeros_like(flow), np.arange(old.shape[1]), np.inf, []
+            trial = excess
+            for _ in range(50):
+                better = beyond_tangent(
+                    flow - flow_by_excess @ trial, pressure - pressure_by_excess @ trial
+                )
+                better -= at_centre
+                size = reach @ abs(better - trial)
+                trial, going = better, ~(size <= TOLERANCE)
+                astray = going & ~(size < last)
+                # Setting points aside costs as much as an iteration, so it waits for many.
+                if astray.any() or 2 * np.count_nonzero(going) < len(at):
+                    far += at[astray].tolist()
+                    excess[:, at], going = trial, going & ~astray
+                    at, size = at[going], size[going]
+                    if not len(at):
+                        break
+                    flow, pressure, trial = (
+                        each.compress(going, axis=1) for each in (flow, pressure, trial)
+                    )
+                last = size
+            new = tangent - by_excess @ excess
+            for point in [*far, *at]:  # too far from the centre for its Jacobian
+                new[:, point] = self._solve(old[:, point], drivers[:, point], step_s).unknowns
+            return np.where(np.isfinite(new), new, tangent)[self._kept]
+
+        return advance
 
     def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
         old = self._expand @ state
-        new, inverse = self._solve(old, drivers, step_s)
+        new, inverse, _ = self._solve(old, drivers, step_s)
         by_old = self._storage / step_s - (1 - self._weight(step_s))[:, None] * self._jacobian(old)
         stored, inverse = self.equations.stored, inverse[self._kept]
         # The rows with a memory hold no link flow, so the old state enters as it is.
@@ -131,7 +178,7 @@ class GasModel(NetworkModel):
     def observe(self, points: Floats, rows: Ints) -> Floats:
         return self.matrix[rows] @ points + self._offset[rows, None]
 
-    def _solve(self, old: Floats, drivers: Floats, step_s: float) -> tuple[Floats, Floats]:
+    def _solve(self, old: Floats, drivers: Floats, step_s: float) -> Solution:
         """One implicit step and its inverse Jacobian. Where none exists, the linearised step."""
         weight, storage = self._weight(step_s), self._storage / step_s
         sides = self._sides(old, drivers, step_s)
@@ -141,16 +188,17 @@ class GasModel(NetworkModel):
             return lapack.dgetri(factors, pivots, lwork=64 * len(factors), overwrite_lu=1)[0]
 
         new, inverse, last, first = old, inverse_at(old), np.inf, None
+        linearised_at = old
         for _ in range(30):
             step = inverse @ (storage @ new + weight * self.equations.forces(new) - sides)
             new, size = new - step, abs(step).max()
-            first = first or (new, inverse)
+            first = first or Solution(new, inverse, linearised_at)
             if size < TOLERANCE:
-                return new, inverse
+                return Solution(new, inverse, linearised_at)
             if not size < 1e9:
                 break
             if size > 0.3 * last:
-                inverse = inverse_at(new)
+                inverse, linearised_at = inverse_at(new), new
             last = size
         assert first
         return first

@@ -68,7 +68,10 @@ class PowerModel(NetworkModel):
         return self._readout.values(self.voltage(points))[rows]
 
     def jacobian(self, state: Floats, rows: Ints) -> Floats:
-        slopes, curved = self._slopes[rows], ~self._linear[rows]
+        curved = ~self._linear[rows]
+        if 2 * np.count_nonzero(curved) > len(rows):  # quicker than merging the two kinds
+            return self._derivative(state, rows)
+        slopes = self._slopes[rows]
         if curved.any():
             slopes[curved] = self._derivative(state, rows[curved])
         return slopes

@@ -120,18 +120,25 @@ class Equations:
         self.stored = np.arange(size) < 2 * cells  # the rows with a time derivative
         self._means = sparse.vstack([self.linear, self.mean_flow, self.mean_pressure], format="csr")
         self._has_loss = bool(self.loss.any())
+        self._entries = [each.tocoo() for each in (self.linear, self.mean_flow, self.mean_pressure)]
 
     def forces(self, unknowns: Floats) -> Floats:
         """G(u)."""
         parts, count = self._means @ unknowns, len(self.resisted)
-        forces, flow = parts[: self.size], parts[self.size : self.size + count].T
-        pressure = np.maximum(parts[self.size + count :].T, LOWEST_BAR)
-        speed = np.sqrt(flow * flow + CREEP_KG_S**2)
-        resistance = self.drag * flow * speed / pressure
-        if self._has_loss:
-            resistance += self.loss * flow / np.sqrt(flow * flow + 0.01)
-        forces[self.resisted] += resistance.T
+        forces, means = parts[: self.size], parts[self.size :]
+        forces[self.resisted] += self.resistance(means[:count], means[count:])
         return forces
+
+    def resistance(self, flow: Floats, pressure: Floats) -> Floats:
+        """The only nonlinear part of G: each resistance's loss at its mean flow and pressure."""
+        flow = flow.T
+        square = flow * flow
+        resistance = self.drag * flow
+        resistance *= np.sqrt(square + CREEP_KG_S**2)
+        resistance /= np.maximum(pressure.T, LOWEST_BAR)
+        if self._has_loss:
+            resistance += self.loss * flow / np.sqrt(square + 0.01)
+        return resistance.T
 
     def slopes(self, unknowns: Floats, least_flow: float = 0.0) -> tuple[Floats, Floats]:
         """Each resistance's derivatives by its mean flow and by its mean pressure."""
@@ -145,13 +152,14 @@ class Equations:
     def jacobian(self, unknowns: Floats, least_flow: float = 0.0) -> sparse.csr_array:
         """∂G/∂u at one state. ``least_flow`` stiffens slow pipes, for a poor first guess."""
         by_flow, by_pressure = self.slopes(unknowns, least_flow)
-        place = (self.resisted, np.arange(len(self.resisted)))
-        shape = (self.size, len(self.resisted))
-        return sparse.csr_array(
-            self.linear
-            + sparse.csr_array((by_flow, place), shape=shape) @ self.mean_flow
-            + sparse.csr_array((by_pressure, place), shape=shape) @ self.mean_pressure
+        # Built from its entries in one go, as each sparse product or sum costs as much as that.
+        linear, flow, pressure = self._entries
+        rows = np.concatenate([linear.row, self.resisted[flow.row], self.resisted[pressure.row]])
+        columns = np.concatenate([linear.col, flow.col, pressure.col])
+        values = np.concatenate(
+            [linear.data, by_flow[flow.row] * flow.data, by_pressure[pressure.row] * pressure.data]
         )
+        return sparse.csr_array((values, (rows, columns)), shape=linear.shape)
 
     def boundary(self, load_kg_s: Floats) -> Floats:
         """b, for loads (loaded nodes,) or (loaded nodes, k)."""

@@ -1,7 +1,6 @@
 """Everything a sensor can read in a grid, as functions of the node voltages."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +21,7 @@ PARTS = {
     "p": ACTIVE,
     "q": REACTIVE,
 }
+TURNS = np.array([1, 1j, 1, 1j, 1, -1j])  # by part: each second one is a quarter turn off the first
 
 
 def voltage_channels(grid: Circuit) -> list[str]:
@@ -88,19 +88,14 @@ class Readout:
 
     def jacobian(self, voltage: Complexes, at: Ints) -> Floats:
         """The derivative (len(at), 2 nodes) by the voltages' (real, imaginary) pairs."""
-        rows = self.rows[at] if isinstance(self.rows, np.ndarray) else self.rows[at].toarray()
-        phasor, part, node = rows @ voltage, self.part[at], self.node[at]
+        slope = self.rows[at] if isinstance(self.rows, np.ndarray) else self.rows[at].toarray()
+        phasor, part, node = slope @ voltage, self.part[at], self.node[at]
         size = np.maximum(abs(phasor), 1e-9)
-        # A change dV moves a channel by Re(slope · dV), and each part has its own complex weight.
-        weights: list[Any] = [
-            1,
-            -1j,
-            phasor.conj() / size,
-            -1j * np.degrees(1) * phasor.conj() / size**2,
-            voltage[node].conj(),
-            1j * voltage[node].conj(),
-        ]
-        slope = np.choose(part, weights)[:, None] * rows
-        own = np.choose(part, [0, 0, 0, 0, phasor.conj(), -1j * phasor.conj()])
-        slope[np.arange(len(at)), node] += own
-        return np.ascontiguousarray(slope.conj()).view(float)
+        # A change dV moves a channel by Re(conj(slope) · dV). Each part has its own complex weight.
+        is_power = part >= ACTIVE
+        weight = np.where(is_power, voltage[node], np.where(part >= MAGNITUDE, phasor / size, 1))
+        weight *= TURNS[part] * np.where(part == ANGLE, np.degrees(1) / size, 1)
+        np.conjugate(slope, out=slope)
+        slope *= weight[:, None]
+        slope[np.arange(len(at)), node] += is_power * TURNS[part].conj() * phasor
+        return np.ascontiguousarray(slope).view(float)

@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from twin.arrays import Complexes, Floats
@@ -53,12 +55,12 @@ class Newton:
             voltage = magnitude * np.exp(1j * angle)
             if self.grid.voltage_dependent:
                 injection = generation - self.grid.consumption(demand, magnitude)
-            mismatch = voltage * (self.admittance @ voltage).conj() - injection
+            mismatch = voltage * self.admittance.dot(voltage).conj() - injection
             residual = mismatch.view(float)[self.equations]
             if self.correction is None:
                 self.correction = self._factorise(voltage)
             step = self.correction(residual)
-            size = float(step @ step) ** 0.5
+            size = float(step.dot(step)) ** 0.5
             if size < TOLERANCE_PU:
                 self.polar = polar
                 return voltage
@@ -86,13 +88,23 @@ class Newton:
     def _factorise(self, voltage: Complexes) -> Callable[[Floats], Floats]:
         if not len(self.unknowns):
             return lambda residual: residual
-        try:
-            factors = splu(self.jacobian(voltage))
-        except RuntimeError:
-            return lambda residual: np.full_like(residual, np.inf)
-        if self.grid.nodes > DENSE_NODES:
-            return factors.solve
-        return factors.solve(np.eye(len(self.unknowns))).dot
+        if self.grid.nodes <= DENSE_NODES:
+            factors, pivots, singular = lapack.dgetrf(self._dense_jacobian(voltage))
+            if not singular:
+                return lapack.dgetri(factors, pivots)[0].dot
+        else:
+            with suppress(RuntimeError):  # singular
+                return splu(self.jacobian(voltage)).solve
+        return lambda residual: np.full_like(residual, np.inf)
+
+    def _dense_jacobian(self, voltage: Complexes) -> Floats:
+        """On a small grid, assembling the sparse one costs as much as dozens of power flows."""
+        drawn, direction = (self.admittance @ voltage).conj(), np.exp(1j * np.angle(voltage))
+        across = voltage[:, None] * self.admittance.conj()
+        by_angle = 1j * (np.diag(voltage * drawn) - across * voltage.conj())
+        by_size = np.diag(direction * drawn) + across * direction.conj()
+        both = np.hstack([by_angle[:, self.angles], by_size[:, self.magnitudes]])
+        return np.vstack([both[self.angles].real, both[self.magnitudes].imag])
 
     def _failure(self, demand: Complexes) -> RunError:
         grid, magnitude = self.grid, self.polar[0::2]
