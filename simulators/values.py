@@ -41,9 +41,14 @@ def strict(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if isinstance(value, dict) and not _all_finite(value.values()):
         return {key: strict(each) for key, each in value.items()}
-    if isinstance(value, list) and not _all_finite(value) and not isinstance(value[0], str):
+    if isinstance(value, list) and not _all_finite(value) and not _all_labels(value):
         return [strict(each) for each in value]
     return value
+
+
+def _all_labels(values: list[Any]) -> bool:
+    """Names, or the mostly empty labels of faults and losses."""
+    return isinstance(values[0], str) or set(map(type, values)) <= {str, type(None)}
 
 
 def _all_finite(values: Iterable[Any]) -> bool:

@@ -5,6 +5,7 @@ import time
 from bisect import bisect_right, insort
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,13 +67,14 @@ class Agent:
         columns = [samples[name] for name in ("time", "channel", "value", "sigma")]
         arrivals_s = samples.get("arrival") or [now_s] * len(columns[0])
         longest_s = seconds(self.wait + self.lag) + 1e-6
+        settled = max(self._done - self.lag, -1)
         for time_s, channel, value, sigma, arrival_s in zip(*columns, arrivals_s, strict=True):
             tick = round(time_s * 1000)
             if channel not in self.place:
                 self.counts["unknown channel"] += 1
-            elif value is None or sigma is None or not (abs(value) < np.inf and 0 < sigma < np.inf):
+            elif value is None or sigma is None or not (abs(value) < inf and 0 < sigma < inf):
                 self.counts["invalid"] += 1
-            elif tick <= max(self._done - self.lag, -1) or arrival_s - time_s > longest_s:
+            elif tick <= settled or arrival_s - time_s > longest_s:
                 self.counts["late"] += 1
             else:
                 network, row = self.place[channel]

@@ -3,18 +3,30 @@
 import platform
 import time
 from collections.abc import Collection, Mapping
+from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from twin.arrays import Bools
 from twin.channels import is_angle, wrapped
 from twin.clock import next_multiple, seconds, ticks
 from twin.results.store import FORMAT, TABLES, TableWriter, write_json
 
 FLUSH_EVERY_S = 5.0  # of wall time: the most that a kill can lose
 PACKAGES = ("ies-twin", "mosaik", "pandapower", "numpy", "scipy", "pandas", "pyarrow", "torch")
+
+
+@cache  # a sweep's worker makes many runs, and each look-up parses a package's whole description
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in PACKAGES}
+
+
+@lru_cache(maxsize=64)
+def _angles(channels: tuple[str, ...]) -> Bools:
+    return np.array([is_angle(channel) for channel in channels])
 
 
 class Recording:
@@ -31,8 +43,7 @@ class Recording:
             "finished": False,
             "error": None,
             **description,
-            "versions": {"python": platform.python_version()}
-            | {name: version(name) for name in PACKAGES},
+            "versions": {"python": platform.python_version()} | _versions(),
             "warnings": [],
             "estimators": {},
         }
@@ -128,9 +139,8 @@ class Recording:
                 if block["predicted"]:
                     predicted = np.array(block["predicted"], dtype=float)  # null becomes NaN
                     innovation = np.subtract(block["reading"], predicted[rows])
-                    innovation = np.where(
-                        list(map(is_angle, names)), wrapped(innovation), innovation
-                    )
+                    angles = _angles(tuple(channels))[rows]
+                    innovation[angles] = wrapped(innovation[angles])
                 columns = {
                     "value": innovation,
                     "std": block["innovation_std"],

@@ -101,6 +101,12 @@ class TableWriter:
         if not any(isinstance(cell, list | tuple | np.ndarray) for _, cell in cells):
             values = pa.array([cell for _, cell in cells], field.type, from_pandas=True)
             return values.take(np.repeat(np.arange(len(cells)), [rows for rows, _ in cells]))
+        if field.type == _NUMBER:  # NumPy's cost for a call is a fraction of Arrow's
+            numbers, start = np.empty(self._rows), 0
+            for rows, cell in cells:
+                numbers[start : start + rows] = cell  # None becomes NaN, and then null
+                start += rows
+            return pa.array(numbers, from_pandas=True)
         converted: dict[int, pa.Array] = {}  # the same channel names come again and again
         for _, cell in cells:
             if isinstance(cell, list | tuple | np.ndarray) and id(cell) not in converted:
@@ -116,16 +122,14 @@ class TableWriter:
 
     def _write(self, table: pa.Table) -> None:
         draft = self.path / ".draft"  # Parquet readers skip hidden files
-        pq.write_table(table, draft, use_dictionary=_repetitive(self.schema))
+        pq.write_table(table, draft, **_layout(self.schema))
         draft.replace(self.path / f"part-{self._parts:06}.parquet")
         self._parts += 1
 
     def close(self) -> None:
         self.flush()
         joined, parts = self.path.with_suffix(".joining"), self.path.with_suffix(".parts")
-        with pq.ParquetWriter(
-            joined, self.schema, use_dictionary=_repetitive(self.schema)
-        ) as writer:
+        with pq.ParquetWriter(joined, self.schema, **_layout(self.schema)) as writer:
             # Equal row groups, so that the file does not depend on when the parts were flushed.
             pending = self.schema.empty_table()
             for part in sorted(self.path.glob("part-*.parquet")):
@@ -140,10 +144,10 @@ class TableWriter:
         shutil.rmtree(parts)
 
 
-def _repetitive(schema: pa.Schema) -> list[str]:
-    return [
-        field.name for field in schema if field.type == _TEXT or field.name in ("time", "arrival")
-    ]
+def _layout(schema: pa.Schema) -> dict[str, Any]:
+    """Rows lie in the order of time, so only its range lets a reader skip any of them."""
+    repetitive = [f.name for f in schema if f.type == _TEXT or f.name in ("time", "arrival")]
+    return {"use_dictionary": repetitive, "write_statistics": ["time"]}
 
 
 def batches(folder: Path, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
