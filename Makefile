@@ -1,14 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+BENCH := .venv/bench
 
-.PHONY: demo test lint install
+.PHONY: demo test bench lint install
 
 demo: $(INSTALLED)
 	$(BIN)/twin run ieee39-gaslib40
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# One row alone: make bench ROWS=sckf
+bench: $(BENCH)/installed
+	$(BENCH)/bin/python tests/benchmarks/run.py $(ROWS)
+
+# The peers get a layer on top of .venv, as pandapower switches to any of them that it finds.
+$(BENCH)/installed: $(INSTALLED)
+	$(BIN)/python -m venv --without-pip $(BENCH)
+	$(BIN)/python -c 'import site; print(site.getsitepackages()[0])' \
+		> "$$($(BENCH)/bin/python -c 'import site; print(site.getsitepackages()[0])')/base.pth"
+	$(BENCH)/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	touch $@
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
