@@ -30,9 +30,12 @@ def streaks(before: Ints, innovations: Innovations) -> Ints:
     return after
 
 
+def are_many(streak: Ints) -> bool:
+    return bool(np.count_nonzero(streak) >= max(MANY * len(streak), 6))
+
+
 def suspects(streak: Ints) -> Bools:
-    odd = streak != 0
-    return odd if odd.sum() >= max(MANY * len(odd), 6) else abs(streak) >= PATIENCE
+    return streak != 0 if are_many(streak) else abs(streak) >= PATIENCE
 
 
 def widened(

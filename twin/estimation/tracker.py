@@ -16,7 +16,7 @@ from twin.estimation.functions import Measurement, Transition
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.protocol import NO_READINGS, Estimate, NetworkView, Readings
 from twin.estimation.static import fit_steady, outputs
-from twin.estimation.weights import Innovations, Weighting, discounted
+from twin.estimation.weights import Calibration, Innovations, Weighting, discounted
 
 FLAG_SIGMAS = 4.0
 
@@ -55,7 +55,7 @@ class Tracker:
     first_drivers: Belief | None = None  # before any reading; by default, the typical ones
     adaptation: Adaptation | None = None
     weighting: Weighting | None = None
-    calibration: Floats | None = None  # (channels,) see ``weights.discounted``
+    calibration: Calibration | None = None
 
     def step(
         self, track: Track | None, time_s: float, readings: Readings, given: Mapping[int, float]
@@ -151,11 +151,11 @@ class Tracker:
     ) -> Outcome:
         track, rows = outcome.track, readings.rows
         prior, measurement = track.belief, Measurement(model, readings, self.view.angles)
-        calibration = np.ones(len(rows)) if self.calibration is None else self.calibration[rows]
-
         expected = self.filter.project(prior, measurement)
+        stated = expected.variance()
+        calibration = self.calibration.of(rows, stated) if self.calibration else np.ones(len(rows))
         innovations = Innovations(
-            rows, readings.value - expected.mean, calibration * expected.variance(), readings.sigma
+            rows, readings.value - expected.mean, calibration * stated, readings.sigma
         )
         value, sigma, std = (
             innovations.value,
@@ -175,6 +175,8 @@ class Tracker:
             outcome = outcome._replace(
                 flagged=(factors > 1) & (abs(innovations.value) > FLAG_SIGMAS * std)
             )
+            # A reading that stays odd may be right and the prediction wrong, which must not be held.
+            calibration[abs(streak[rows]) > 1] = 1.0
             value, sigma = discounted(innovations, factors, calibration)
         belief, _, nis = self.filter.update(
             prior, measurement, expected, expected.mean + value, sigma
@@ -208,8 +210,12 @@ class Tracker:
         if not suspected:
             return None
         # A jump in the directions of the usual changes keeps what is known of all others.
-        usual = by_drivers @ self._noise(track, track.time_s) * recovery.USUAL_CHANGES
-        return recovery.widened(prior, [usual, widest], jacobian, streak, innovations)
+        noise = self._noise(track, track.time_s)
+        reaches = [by_drivers @ noise * recovery.USUAL_CHANGES, widest]
+        if model.static and not recovery.are_many(streak):
+            # Voltages that may jump one by one would explain nearly any bad sensor.
+            reaches = reaches[:1] if np.tril(noise, -1).any() else []
+        return recovery.widened(prior, reaches, jacobian, streak, innovations)
 
     def _noise(self, track: Track, time_s: float) -> Floats:
         noise = self.driver_noise

@@ -111,6 +111,18 @@ def _gaussian_density(scaled: Floats) -> Floats:
     return np.exp(-(scaled**2) / 4) / np.sqrt(2)
 
 
+class Calibration(NamedTuple):
+    """What the history showed of each channel's predictions."""
+
+    share: Floats  # of the variance that the filter usually states, that they really have
+    usual: Floats  # that stated variance
+
+    def of(self, rows: Ints, stated: Floats) -> Floats:
+        """The share now. What the filter states beyond the usual, as after a lost sample, is real."""
+        share = self.share[rows]
+        return np.maximum(1 - (1 - share) * self.usual[rows] / np.maximum(stated, 1e-300), share)
+
+
 def discounted(
     innovations: Innovations, factors: Floats, calibration: Floats
 ) -> tuple[Floats, Floats]:
@@ -122,6 +134,10 @@ def discounted(
     prediction, at the accuracy that the filter overlooks.
     """
     variance = factors * innovations.sigma**2
-    overlooked = (1 - calibration) / np.maximum(innovations.spread, 1e-300) * (factors > 1)
+    overlooked = (
+        (1 - calibration)
+        / np.maximum(innovations.spread, 1e-4 * innovations.sigma**2)
+        * (factors > 1)
+    )
     kept = 1 / (1 + variance * overlooked)
     return kept * innovations.value, np.sqrt(kept * variance)

@@ -16,7 +16,7 @@ from twin.estimation.forecasters import Forecaster, Holt
 from twin.estimation.protocol import NetworkView, Setup
 from twin.estimation.tracker import Tracker
 from twin.estimation.tuning import Given, Rehearsal, Search, Settings, badness, errors, rehearse
-from twin.estimation.weights import KernelWeights, Weighting
+from twin.estimation.weights import Calibration, KernelWeights, Weighting
 
 TUNING_STEPS = 576
 LEAST_STEPS = 50  # a shorter history is not used
@@ -138,7 +138,8 @@ class Workshop:
     def kernel_weights(self, days: int, samples: int) -> KernelWeights:
         """From the innovations of a filter that ran through the history."""
         view, history = self.view, self.view.history.last(KERNEL_STEPS)
-        rehearsal, calibration = self.rehearsal(KERNEL_STEPS), self._calibration[view.measured]
+        rehearsal = self.rehearsal(KERNEL_STEPS)
+        calibration = self._calibration.of(view.measured, rehearsal.spread)
         innovation = view.difference(
             history.value, rehearsal.predicted[:, view.measured], view.measured
         )
@@ -228,8 +229,8 @@ class Workshop:
         return TUNING_STEPS // (4 if static and states > 100 else 2 if states > 150 else 1)
 
     @cached_property
-    def _calibration(self) -> Floats:
-        view, calibration = self.view, np.ones(len(self.view.model.channels))
+    def _calibration(self) -> Calibration:
+        view, calibration = self.view, Calibration(*np.ones((2, len(self.view.model.channels))))
         if self.has_history and len(view.measured):
             rehearsal = self.rehearsal(self._tuning_steps)
             shown = errors(view, view.history.last(self._tuning_steps), rehearsal.predicted)[
@@ -241,7 +242,8 @@ class Workshop:
             share = (
                 2 * (shown**2).mean(axis=0) / np.maximum(stated, 1e-300)
             )  # some hours are busier
-            calibration[view.measured] = np.where(share < 0.5, share, 1.0)
+            calibration.share[view.measured] = np.where(share < 0.5, share, 1.0)
+            calibration.usual[view.measured] = stated
         return calibration
 
     def _given(self, steps: int) -> Given:
