@@ -31,6 +31,7 @@ class Track(NamedTuple):
     forecast_memory: Any
     weight_memory: Any
     streak: Ints
+    started_s: float
 
 
 class Outcome(NamedTuple):
@@ -70,6 +71,9 @@ class Tracker:
             outcome = self._update(outcome, model, readings, time_s - track.time_s)
         if not _is_sound(outcome.track.belief, model):
             return self._start(model, time_s, readings)._replace(events=("diverged and restarted",))
+        if outcome.events and time_s - track.started_s <= recovery.PATIENCE * view.step_s:
+            # More likely than a jump, the first readings were wrong, and all that they implied.
+            return outcome._replace(track=self._start(model, time_s, readings).track)
         drivers = model.observe(outcome.track.belief.mean[:, None], view.driver_rows)[:, 0]
         if outcome.events or model is not view.models.at(track.time_s):  # the past is no guide
             memory, change = self.forecaster.start(drivers, track.forecast_memory), 0 * drivers
@@ -117,6 +121,7 @@ class Tracker:
             self.forecaster.start(drivers, None),
             weight_memory,
             np.zeros(channels, dtype=np.intp),
+            time_s,
         )
         return Outcome(
             track, flagged=fit.factor > (FLAG_SIGMAS / 3) ** 4 if self.weighting else None
@@ -175,7 +180,7 @@ class Tracker:
             outcome = outcome._replace(
                 flagged=(factors > 1) & (abs(innovations.value) > FLAG_SIGMAS * std)
             )
-            # A reading that stays odd may be right and the prediction wrong, which must not be held.
+            # A reading that stays odd may be right, so the prediction must not stand in for it.
             calibration[abs(streak[rows]) > 1] = 1.0
             value, sigma = discounted(innovations, factors, calibration)
         belief, _, nis = self.filter.update(

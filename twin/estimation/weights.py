@@ -118,7 +118,7 @@ class Calibration(NamedTuple):
     usual: Floats  # that stated variance
 
     def of(self, rows: Ints, stated: Floats) -> Floats:
-        """The share now. What the filter states beyond the usual, as after a lost sample, is real."""
+        """The share now. What is stated beyond the usual, as after a lost sample, is real."""
         share = self.share[rows]
         return np.maximum(1 - (1 - share) * self.usual[rows] / np.maximum(stated, 1e-300), share)
 
