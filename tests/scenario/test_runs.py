@@ -100,6 +100,14 @@ def test_filters_beat_least_squares_and_the_robust_one_shrugs_off_outliers(small
     assert (dirty.loc["kf"] > 2 * clean.loc["kf"]).all()
 
 
+def test_under_cauchy_noise_the_robust_filter_stays_far_ahead_of_the_plain_one(small, run):
+    keys = small(duration="12h", estimators=["kf", "robust-kf"])
+    keys["sensor"] = [sensor | {"noise": "cauchy"} for sensor in keys["sensor"]]
+    rmse = run(keys).scores.rmse.unstack()[["voltage", "pressure", "gas load"]]
+    assert (rmse.loc["robust-kf"] < rmse.loc["kf"] / 2).all()
+    assert rmse.loc["robust-kf", "pressure"] < 0.01 * 60
+
+
 def test_estimators_run_without_history_and_networks_without_sensors(small, run):
     keys = small(history="0s", estimators=["wls", "kf", "robust-kf", "sckf"])
     assert (run(keys).scores.filter_coefficient.xs("voltage", level=1) < 0.5).all()

@@ -14,7 +14,7 @@ from twin.estimation.protocol import Estimator, Setup
 from twin.estimation.static import LeastSquares
 from twin.estimation.tracker import Tracker
 from twin.estimation.weights import WindowWeights
-from twin.estimation.workshop import UNTUNED, Workshop
+from twin.estimation.workshop import UNTUNED, Workshop, without_gross_errors
 
 
 class Options(BaseModel):
@@ -107,7 +107,7 @@ def ukf(setup: Setup, options: UnscentedOptions) -> Estimator:
 
 def robust_kf(setup: Setup, options: RobustOptions) -> Estimator:
     """kf, with each reading's variance scaled by a window of its innovations."""
-    weighting = WindowWeights(options.window)
+    setup, weighting = without_gross_errors(setup), WindowWeights(options.window)
     return _each_network(setup, options, KALMAN, lambda shop: shop.robust(shop.holt(), weighting))
 
 
@@ -120,7 +120,7 @@ def kde_kf(setup: Setup, options: KernelOptions) -> Estimator:
             return tracker
         return shop.robust(tracker, shop.kernel_weights(options.days, options.samples))
 
-    return _each_network(setup, options, EXTENDED, build)
+    return _each_network(without_gross_errors(setup), options, EXTENDED, build)
 
 
 def sckf(setup: Setup, options: FilterOptions) -> Estimator:

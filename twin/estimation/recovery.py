@@ -12,6 +12,7 @@ from twin.estimation.weights import Innovations
 
 ODD_SIGMAS = 4.0
 PATIENCE = 4  # odd innovations of one sign in a row, before a jump is considered
+GROWTH = 2.5  # from one of them to the next, at most; a ramp doubles at first
 USUAL_CHANGES = 100.0  # how many of one step's usual changes a jump may be
 MANY = 0.3  # or this share of all readings at once
 
@@ -21,13 +22,19 @@ class Room(NamedTuple):
     explained: Bools  # the odd readings that the jump accounts for
 
 
-def streaks(before: Ints, innovations: Innovations) -> Ints:
-    """How many odd innovations each channel has had in a row, signed as they are."""
+class Streaks(NamedTuple):
+    length: Ints  # (channels,) odd innovations in a row, signed as they are
+    last: Floats  # (channels,) the latest innovation
+
+
+def streaks(before: Streaks, innovations: Innovations) -> Streaks:
+    """An innovation far larger than the one before it is another fault, and starts anew."""
     rows, value, spread, sigma = innovations
     odd = (np.sign(value) * (value**2 > ODD_SIGMAS**2 * (spread + sigma**2))).astype(np.intp)
-    after = before.copy()
-    after[rows] = np.where(odd * before[rows] > 0, before[rows] + odd, odd)
-    return after
+    goes_on = (odd * before.length[rows] > 0) & (abs(value) < GROWTH * abs(before.last[rows]))
+    length, last = before.length.copy(), before.last.copy()
+    length[rows], last[rows] = np.where(goes_on, length[rows] + odd, odd), value
+    return Streaks(length, last)
 
 
 def are_many(streak: Ints) -> bool:

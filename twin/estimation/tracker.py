@@ -30,7 +30,7 @@ class Track(NamedTuple):
     change: Floats  # of the drivers, in the last step
     forecast_memory: Any
     weight_memory: Any
-    streak: Ints
+    streaks: recovery.Streaks
     started_s: float
 
 
@@ -120,7 +120,7 @@ class Tracker:
             0 * drivers,
             self.forecaster.start(drivers, None),
             weight_memory,
-            np.zeros(channels, dtype=np.intp),
+            recovery.Streaks(np.zeros(channels, dtype=np.intp), np.zeros(channels)),
             time_s,
         )
         return Outcome(
@@ -168,15 +168,15 @@ class Tracker:
             np.sqrt(innovations.spread + readings.sigma**2),
         )
         if self.weighting:
-            streak, memory = recovery.streaks(track.streak, innovations), track.weight_memory
-            factors, memory = self.weighting.factors(memory, track.time_s, innovations)
+            streak, last = recovery.streaks(track.streaks, innovations)
+            factors, memory = self.weighting.factors(track.weight_memory, track.time_s, innovations)
             if room := self._room_for_jump(track, model, step_s, streak[rows], innovations):
                 # An outlier that merely came at the same time stays without weight.
                 prior, cleared = room.prior, room.explained | (streak[rows] == 0)
                 factors[cleared], memory = 1.0, self.weighting.forget(memory, rows[cleared])
                 expected, streak = self.filter.project(prior, measurement), 0 * streak
                 outcome = outcome._replace(events=("jump accepted",))
-            track = track._replace(weight_memory=memory, streak=streak)
+            track = track._replace(weight_memory=memory, streaks=recovery.Streaks(streak, last))
             outcome = outcome._replace(
                 flagged=(factors > 1) & (abs(innovations.value) > FLAG_SIGMAS * std)
             )
@@ -212,7 +212,11 @@ class Tracker:
             wider := recovery.one_load_jumped(prior, widest, jacobian, streak, innovations)
         ):
             return wider
-        if not suspected:
+        # Pipes take time, so a real jump of many readings has at least a second sample to show.
+        passing = recovery.are_many(streak) and not recovery.are_many(streak * (abs(streak) > 1))
+        if not suspected or (
+            passing and not model.static and abs(streak).max() < 2 * recovery.PATIENCE
+        ):
             return None
         # A jump in the directions of the usual changes keeps what is known of all others.
         noise = self._noise(track, track.time_s)

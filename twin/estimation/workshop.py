@@ -21,6 +21,7 @@ from twin.estimation.weights import Calibration, KernelWeights, Weighting
 TUNING_STEPS = 576
 LEAST_STEPS = 50  # a shorter history is not used
 KERNEL_STEPS = 15_000
+GROSS_SIGMAS = 6.0
 
 CHOICES = {
     "noise": [2.0 ** (k / 2) for k in range(-16, 17)],
@@ -34,6 +35,25 @@ ADAPTATIONS = {
     "alertness": [0.0, 0.003, 0.01, 0.03, 0.1, 0.3],
     "damping": [0.0, 10.0, 100.0, 1000.0],
 }
+
+
+def without_gross_errors(setup: Setup) -> Setup:
+    """For robust filters, which are tuned before they get their weights.
+
+    On a history with gross errors, the tuning would make a filter sluggish to dampen them. With
+    weights it would then take its own lag for bad data.
+    """
+    networks = dict(setup.networks)
+    for name, view in setup.networks.items():
+        past = view.history
+        error = view.difference(past.value, past.reference[:, view.measured], view.measured)
+        if (gross := abs(error) > GROSS_SIGMAS * past.sigma).any():
+            networks[name] = replace(
+                view, history=past._replace(value=np.where(gross, np.nan, past.value))
+            )
+    if all(networks[name] is view for name, view in setup.networks.items()):
+        return setup  # and so shares the other filters' tuning
+    return replace(setup, networks=networks, key=cache.digest(setup.key, "without gross errors"))
 
 
 @dataclass(frozen=True)
