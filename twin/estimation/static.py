@@ -12,12 +12,11 @@ from twin.estimation.models.base import NetworkModel
 from twin.estimation.protocol import Estimate, NetworkView, Readings, Setup
 
 HIDDEN_SIGMAS = 4.0
-LEFT_OUT = 1e12  # as a factor on a reading's variance
 
 
 class Fit(NamedTuple):
     state: Floats
-    root: Floats  # (states, drivers)
+    root: Floats  # (states, any)
     nis: float
     factor: Floats  # what each reading's variance was multiplied by
 
@@ -38,7 +37,7 @@ def fit_steady(
     """Gauss-Newton steps on the drivers. ``robust`` weights readings by their residuals."""
     prior, rows, sigma = prior or view.typical_drivers, readings.rows, readings.sigma
     measurement = Measurement(model, readings, view.angles)
-    shift, factor, least = np.zeros(len(prior.mean)), np.ones(len(rows)), np.ones(len(rows))
+    shift, factor = np.zeros(len(prior.mean)), np.ones(len(rows))
     state, by_drivers = model.steady(prior.mean)
     if not len(rows) or not len(shift):
         return Fit(state, by_drivers @ prior.root, 0.0, factor)
@@ -46,7 +45,7 @@ def fit_steady(
         expected, jacobian = measurement.tangent(state)
         residual = readings.value - expected
         if robust and iteration:
-            factor = least * cauchy_factor(residual, sigma) ** (0.25 if iteration < 12 else 1.0)
+            factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 12 else 1.0)
         widening = np.sqrt(factor)
         slope = jacobian @ (by_drivers @ prior.root)
         slope /= (sigma * widening)[:, None]
@@ -54,25 +53,25 @@ def fit_steady(
         moved, shift = abs(slope @ (problem.shift - shift) * widening).max(), problem.shift
         state, by_drivers = model.steady(prior.mean + prior.root @ shift)
         if moved < 0.05 and (not robust or iteration > 12):
-            if not robust or (hidden := _hidden_outlier(problem)) is None:
-                break
-            least[hidden] = LEFT_OUT
+            break
     posterior, _, nis = problem.correction(prior)
-    return Fit(state, by_drivers @ posterior.root, nis, factor)
+    root = np.hstack([posterior.root, prior.root @ _doubts(problem)]) if robust else posterior.root
+    return Fit(state, by_drivers @ root, nis, factor)
 
 
-def _hidden_outlier(problem: Whitened) -> int | None:
-    """The reading with the largest normalised residual, if that is beyond chance.
+def _doubts(problem: Whitened) -> Floats:
+    """How far the fit would move without each reading whose normalised residual is beyond chance.
 
-    A reading that outweighs all others on its quantity pulls the fit to itself, so its plain
-    residual is small however wrong it is.
+    A reading that outweighs all others on its quantity pulls the fit to itself, however wrong it
+    is. It may also be right and the prior wrong, so it is left to the next readings to decide.
     """
     size = problem.slope.shape[1]
     root = problem.correction(Belief(np.zeros(size), np.eye(size))).belief.root
-    leverage = ((problem.slope @ root) ** 2).sum(axis=1)
-    residual = abs(problem.error - problem.slope @ problem.shift)
-    normalised = residual / np.sqrt(np.maximum(1 - leverage, 1e-12))
-    return int(normalised.argmax()) if normalised.max() > HIDDEN_SIGMAS else None
+    reach = problem.slope @ root
+    free = np.maximum(1 - (reach**2).sum(axis=1), 1e-12)  # one less the leverage
+    residual = problem.error - problem.slope @ problem.shift
+    doubted = residual**2 > HIDDEN_SIGMAS**2 * free
+    return root @ reach[doubted].T * (residual / free)[doubted]
 
 
 def outputs(model: NetworkModel, state: Floats, root: Floats) -> tuple[Floats, Floats]:
