@@ -83,6 +83,18 @@ def _each_network(
     return CoupledTrackers(trackers, setup.transfers if joint else ())
 
 
+def _learned_voltages(
+    setup: Setup, options: Options, learn: Callable[[Workshop], Tracker]
+) -> Estimator:
+    """Unscented filters: a learned one for each grid, and Holt's for gas and heat."""
+    return _each_network(
+        setup,
+        options,
+        UNSCENTED,
+        lambda shop: learn(shop) if shop.view.model.static else shop.holt(),
+    )
+
+
 def wls(setup: Setup, options: Options) -> Estimator:
     """Static weighted least squares, under the steady network equations."""
     return LeastSquares(setup)
@@ -153,12 +165,7 @@ def utkf(setup: Setup, options: UtkfOptions) -> Estimator:
     learn = partial(
         utkf_tracker, window=options.window, updates=options.updates, online=options.online
     )
-    return _each_network(
-        setup,
-        options,
-        UNSCENTED,
-        lambda shop: learn(shop) if shop.view.model.static else shop.holt(),
-    )
+    return _learned_voltages(setup, options, learn)
 
 
 def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
@@ -172,12 +179,7 @@ def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
         updates=options.updates,
         online=options.online,
     )
-    return _each_network(
-        setup,
-        options,
-        UNSCENTED,
-        lambda shop: learn(shop) if shop.view.model.static else shop.holt(),
-    )
+    return _learned_voltages(setup, options, learn)
 
 
 def fusion(setup: Setup, options: FusionOptions) -> Estimator:
