@@ -25,9 +25,12 @@ class Projection(NamedTuple):
     rest: Floats  # (outputs, any)
 
     def variance(self) -> Floats:
-        return np.einsum("ij,ij->i", self.slope, self.slope) + np.einsum(
-            "ij,ij->i", self.rest, self.rest
-        )
+        return row_squares(self.slope) + row_squares(self.rest)
+
+
+def row_squares(rows: Floats) -> Floats:
+    """The variances that go with a root."""
+    return np.einsum("ij,ij->i", rows, rows) if rows.size else np.zeros(len(rows))
 
 
 def triangularize(*blocks: Floats, diagonal: Floats | float = 0.0) -> Floats:
@@ -45,7 +48,7 @@ def triangularize(*blocks: Floats, diagonal: Floats | float = 0.0) -> Floats:
                 1.0, block.T if turned else block, 1.0, gram, trans=turned, lower=1, overwrite_c=1
             )
     variance = gram.diagonal() + np.square(diagonal)
-    np.fill_diagonal(gram, variance)
+    gram.T.reshape(-1)[:: size + 1] = variance
     root, failed = lapack.dpotrf(gram, lower=1, overwrite_a=1)
     if not failed and (root.diagonal() ** 2 > 1e-10 * variance).all():
         return root
@@ -71,7 +74,7 @@ class Whitened:
     def __init__(self, slope: Floats, error: Floats) -> None:
         self.slope, self.error = slope, error
         # Factored in reverse order, as Lᵀ L, so that the new root is lower triangular again.
-        self._backwards = triangularize(np.ascontiguousarray(slope[:, ::-1]).T, diagonal=1.0)
+        self._backwards = triangularize(slope.T[::-1].copy(order="K"), diagonal=1.0)
         self.shift = lapack.dpotrs(self._backwards, (error @ slope)[::-1], lower=1)[0][::-1].copy()
 
     def correction(self, prior: Belief) -> Correction:

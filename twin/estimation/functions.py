@@ -29,9 +29,10 @@ class Transition:
         return self.model.advance(points, drivers, self.step_s)
 
     def tangent(self, state: Floats) -> tuple[Floats, Floats]:
-        step = self.model.linearise(
-            state, self.forecast + self.carry @ (state - self.mean), self.step_s
-        )
+        drivers = self.forecast + self.carry @ (state - self.mean)
+        if self.model.static:
+            return self.model.settled(drivers), self.model.settled(self.carry)
+        step = self.model.linearise(state, drivers, self.step_s)
         return step.state, step.by_state + step.by_drivers @ self.carry
 
 

@@ -112,6 +112,49 @@ def loaded(build: Callable[[], nn.Module], weights: Mapping[str, Any]) -> Any:
     return network.eval()
 
 
+class Quick:
+    """A trained ``Lstm`` in NumPy. On a single window, PyTorch's overhead is most of its time."""
+
+    def __init__(self, network: Lstm) -> None:
+        self.output = output_layer(network)
+        self.layers = []
+        for layer in network.layers:
+            by_input, by_hidden, *biases = (each.detach().numpy() for each in layer.parameters())
+            # A sigmoid is a scaled tanh, so one call serves all four gates.
+            half = np.repeat(np.float32([0.5, 0.5, 1.0, 0.5]), by_hidden.shape[1])
+            self.layers.append((by_input.T * half, by_hidden.T * half, sum(biases) * half))
+        self._last = (b"", np.empty(0))
+
+    def __call__(self, windows: Floats) -> Floats:
+        return self.hidden(windows) @ self.output[:, :-1].T + self.output[:, -1]
+
+    def hidden(self, windows: Floats) -> Floats:
+        """It keeps its last answer, as a forecast and its lesson ask for the same."""
+        if windows.tobytes() != self._last[0]:
+            series = windows.astype(np.float32).swapaxes(0, 1)
+            for layer in self.layers:
+                series = _lstm_layer(series, *layer)
+            self._last = (windows.tobytes(), series[-1].astype(float))
+        return self._last[1]
+
+
+def _lstm_layer(series: Any, by_input: Any, by_hidden: Any, bias: Any) -> Any:
+    """From (window, batch, inputs) to (window, batch, units)."""
+    units = len(by_hidden)
+    fed = (series.reshape(-1, len(by_input)) @ by_input + bias).reshape(len(series), -1, 4 * units)
+    hidden, cell = np.empty((*fed.shape[:2], units), np.float32), np.float32(0)
+    for time, gates in enumerate(fed):
+        if time:
+            gates += hidden[time - 1] @ by_hidden
+        np.tanh(gates, out=gates)
+        shares = 0.5 * gates + 0.5
+        cell = (
+            shares[:, units : 2 * units] * cell + shares[:, :units] * gates[:, 2 * units : -units]
+        )
+        np.multiply(shares[:, -units:], np.tanh(cell), out=hidden[time])
+    return hidden
+
+
 def run(network: Callable[[Tensor], Tensor], inputs: Floats) -> Floats:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Floats
-from twin.estimation.belief import Belief, Whitened
+from twin.estimation.belief import Belief, Whitened, row_squares
 from twin.estimation.functions import Measurement
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.protocol import Estimate, NetworkView, Readings, Setup
@@ -41,13 +41,19 @@ def fit_steady(
     state, by_drivers = model.steady(prior.mean)
     if not len(rows) or not len(shift):
         return Fit(state, by_drivers @ prior.root, 0.0, factor)
+    # A grid's prior is most often diagonal, and then two dense products are only a scaling.
+    scale = prior.root.diagonal()
+    scales_only = model.static and np.count_nonzero(prior.root) == np.count_nonzero(scale)
     for iteration in range(40):
         expected, jacobian = measurement.tangent(state)
         residual = readings.value - expected
         if robust and iteration:
             factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 12 else 1.0)
         widening = np.sqrt(factor)
-        slope = jacobian @ (by_drivers @ prior.root)
+        if scales_only:  # ``settled`` is a projection, and so its own transpose
+            slope = model.settled(jacobian.T).T * scale
+        else:
+            slope = jacobian @ (by_drivers @ prior.root)
         slope /= (sigma * widening)[:, None]
         problem = Whitened(slope, residual / (sigma * widening) + slope @ shift)
         moved, shift = abs(slope @ (problem.shift - shift) * widening).max(), problem.shift
@@ -77,8 +83,8 @@ def _doubts(problem: Whitened) -> Floats:
 def outputs(model: NetworkModel, state: Floats, root: Floats) -> tuple[Floats, Floats]:
     """Every channel's value and standard deviation."""
     rows = np.arange(len(model.channels))
-    slope = model.jacobian(state, rows) @ root
-    return model.observe(state[:, None], rows)[:, 0], np.sqrt(np.einsum("ij,ij->i", slope, slope))
+    slope = model.spread(state, rows, root)
+    return model.observe(state[:, None], rows)[:, 0], np.sqrt(row_squares(slope))
 
 
 class LeastSquares:

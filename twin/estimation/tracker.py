@@ -74,7 +74,8 @@ class Tracker:
         if outcome.events and time_s - track.started_s <= recovery.PATIENCE * view.step_s:
             # More likely than a jump, the first readings were wrong, and all that they implied.
             return outcome._replace(track=self._start(model, time_s, readings).track)
-        drivers = model.observe(outcome.track.belief.mean[:, None], view.driver_rows)[:, 0]
+        mean = outcome.track.belief.mean
+        drivers = mean if model.static else model.observe(mean[:, None], view.driver_rows)[:, 0]
         if outcome.events or model is not view.models.at(track.time_s):  # the past is no guide
             memory, change = self.forecaster.start(drivers, track.forecast_memory), 0 * drivers
         else:
@@ -141,7 +142,9 @@ class Tracker:
         carry = self.carry**steps * view.pick
         forecast[list(given)], carry[list(given)] = list(given.values()), 0.0
         transition = Transition(model, track.belief.mean, forecast, carry, step_s)
-        noise_root = view.by_drivers(model, step_s) @ noise
+        noise_root = (
+            model.settled(noise) if model.static else view.by_drivers(model, step_s) @ noise
+        )
         prior = self.filter.predict(
             track.belief, transition, noise_root, self.model_noise * np.sqrt(steps) * model.scale
         )

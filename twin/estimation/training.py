@@ -209,13 +209,13 @@ def lstm_tracker(
         loss=neural.gaussian_loss,
     )
     forecaster = OnlineForecaster(
-        features, partial(neural.run, network.hidden), neural.output_layer(network), window, 0.0
+        features, neural.Quick(network).hidden, neural.output_layer(network), window, 0.0
     )
     return _online_tracker(
         shop,
         "LSTM",
         details,
         forecaster,
-        partial(LearnedNoise, features, partial(neural.run, spread)),
+        partial(LearnedNoise, features, neural.Quick(spread)),
         online,
     )

@@ -48,6 +48,10 @@ class NetworkModel(ABC):
     def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
         """``advance`` for one state (states,), with its derivatives."""
 
+    def settled(self, drivers: Floats) -> Floats:
+        """The state, or states as columns, of a model that is ``static``."""
+        raise NotImplementedError
+
     def with_parameters(self, factors: Floats) -> "NetworkModel":
         return self
 
@@ -67,6 +71,10 @@ class NetworkModel(ABC):
         """The derivative (rows, states) of ``observe`` at one state."""
         assert self.matrix is not None
         return self.matrix[rows]
+
+    def spread(self, state: Floats, rows: Ints, root: Floats) -> Floats:
+        """``jacobian`` times a root (states, any), which a sparse model does with less work."""
+        return self.jacobian(state, rows) @ root
 
     def rows(self, channels: tuple[str, ...] | list[str]) -> Ints:
         number = {channel: row for row, channel in enumerate(self.channels)}

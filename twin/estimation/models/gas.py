@@ -2,25 +2,23 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, qr
+from scipy import sparse
+from scipy.linalg import qr
+from scipy.sparse.linalg import splu
 
 from twin.arrays import Floats, Ints
 from twin.errors import RunError
 from twin.estimation.models.base import Linearised, NetworkModel
+from twin.estimation.models.gas_step import GasStep
 from twin.networks.gas.equations import LOWEST_BAR, Equations, theta
 from twin.networks.gas.network import GasNetwork
 from twin.networks.gas.simulation import steady_state
 
-TOLERANCE = 1e-6  # bar or kg/s; far below any meter's noise
-
-
-class Solution(NamedTuple):
-    unknowns: Floats
-    inverse: Floats  # of the step's Jacobian
-    linearised_at: Floats
+MOST_STEPS = 8  # lengths of step whose matrices are kept
 
 
 class GasModel(NetworkModel):
@@ -37,32 +35,26 @@ class GasModel(NetworkModel):
         self.drivers = tuple(f"gas/node/{node.id}/load" for node in network.loaded)
         self.nominal_drivers = network.load_kg_s
         self._kept, self._expand, leaked = _independent_unknowns(equations)
-        self._implied = np.setdiff1d(np.arange(equations.size), self._kept)
         self._offset = offset + readout @ leaked
-        self.matrix = readout @ self._expand
+        self._readout = sparse.csr_array(readout @ self._expand)
+        self.matrix = self._readout.toarray()
         is_pressure = self._kept < equations.pressures
         self.scale = np.where(
             is_pressure, equations.held.max(), max(abs(network.load_kg_s).mean(), 1e-3)
         )
         self.parameters, self._drag = len(network.pipes), equations.drag
-        self._storage, self._linear = equations.storage.toarray(), equations.linear.toarray()
-        self._mean_flow, self._mean_pressure = (
-            equations.mean_flow.toarray(),
-            equations.mean_pressure.toarray(),
-        )
+        self._steps: dict[float, GasStep] = {}  # shared with the copies for other friction
 
     def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
         """Loads that the network cannot carry are met by extrapolating from smaller ones."""
         for share in (1.0, 0.9, 0.7, 0.4, 0.0):
             try:
-                unknowns = steady_state(self.equations, share * drivers)
+                unknowns = self._steady_unknowns(share * drivers)
                 break
             except RunError:
                 if share == 0:
                     raise
-        slopes = np.linalg.inv(self._jacobian(unknowns))[
-            np.ix_(self._kept, self.equations.load_rows)
-        ]
+        slopes = self._steady_slopes(unknowns, self.equations.load_rows)
         return unknowns[self._kept] + slopes @ ((1 - share) * drivers), slopes
 
     def advance(self, points: Floats, drivers: Floats, step_s: float) -> Floats:
@@ -71,73 +63,16 @@ class GasModel(NetworkModel):
     def stepper(
         self, state: Floats, loads: Floats, step_s: float
     ) -> Callable[[Floats, Floats], Floats]:
-        """``advance`` for points near one state: Newton's method with that state's Jacobian.
-
-        Only friction is nonlinear. So the iteration runs on each resistance's excess over its
-        tangent, a third as many numbers as there are unknowns, and the rest follows linearly.
-        """
-        equations, weight = self.equations, self._weight(step_s)
-        centre, inverse, linearised_at = self._solve(self._expand @ state, loads, step_s)
-        met = self._storage @ centre / step_s + weight * equations.forces(centre)
-        by_flow, by_pressure = (each[:, None] for each in equations.slopes(linearised_at))
-        by_excess = inverse[:, equations.resisted] * weight[equations.resisted]
-        flow_by_excess = self._mean_flow @ by_excess
-        pressure_by_excess = self._mean_pressure @ by_excess
-        implied_by_state = self._expand[self._implied]
-        reach = abs(by_excess).max(axis=0)  # the most that each excess moves any unknown
-
-        def beyond_tangent(flow: Floats, pressure: Floats) -> Floats:
-            return equations.resistance(flow, pressure) - by_flow * flow - by_pressure * pressure
-
-        at_centre = beyond_tangent(
-            self._mean_flow @ centre[:, None], self._mean_pressure @ centre[:, None]
-        )
-
-        def advance(points: Floats, drivers: Floats) -> Floats:
-            old = np.empty((equations.size, points.shape[1]))
-            old[self._kept], old[self._implied] = points, implied_by_state @ points
-            tangent = centre[:, None] + inverse @ (self._sides(old, drivers, step_s) - met[:, None])
-            flow, pressure = equations.mean_flow @ tangent, equations.mean_pressure @ tangent
-            excess, at, last, far = np.zeros_like(flow), np.arange(old.shape[1]), np.inf, []
-            trial = excess
-            for _ in range(50):
-                better = beyond_tangent(
-                    flow - flow_by_excess @ trial, pressure - pressure_by_excess @ trial
-                )
-                better -= at_centre
-                size = reach @ abs(better - trial)
-                trial, going = better, ~(size <= TOLERANCE)
-                astray = going & ~(size < last)
-                # Setting points aside costs as much as an iteration, so it waits for many.
-                if astray.any() or 2 * np.count_nonzero(going) < len(at):
-                    far += at[astray].tolist()
-                    excess[:, at], going = trial, going & ~astray
-                    at, size = at[going], size[going]
-                    if not len(at):
-                        break
-                    flow, pressure, trial = (
-                        each.compress(going, axis=1) for each in (flow, pressure, trial)
-                    )
-                last = size
-            new = tangent - by_excess @ excess
-            for point in [*far, *at]:  # too far from the centre for its Jacobian
-                new[:, point] = self._solve(old[:, point], drivers[:, point], step_s).unknowns
-            return np.where(np.isfinite(new), new, tangent)[self._kept]
-
-        return advance
+        """``advance`` for points near one state, with all that they can share done once."""
+        return self._step(step_s).stepper(self.equations, state, loads)
 
     def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
-        old = self._expand @ state
-        new, inverse, _ = self._solve(old, drivers, step_s)
-        by_old = self._storage / step_s - (1 - self._weight(step_s))[:, None] * self._jacobian(old)
-        stored, inverse = self.equations.stored, inverse[self._kept]
-        # The rows with a memory hold no link flow, so the old state enters as it is.
-        by_state = inverse[:, stored] @ by_old[stored][:, self._kept]
-        friction = theta(step_s) * self._friction(new) + (1 - theta(step_s)) * self._friction(old)
-        by_friction = -inverse[:, self.equations.resisted[: self.parameters]] * friction
-        return Linearised(
-            new[self._kept], by_state, inverse[:, self.equations.load_rows], by_friction
-        )
+        step, weight = self._step(step_s), theta(step_s)
+        new, by_state, by_sides = step.linearised(self.equations, state, drivers)
+        friction = weight * self._friction(self._expand @ new)
+        friction += (1 - weight) * self._friction(self._expand @ state)
+        by_friction = -by_sides[:, : self.parameters] * friction
+        return Linearised(new, by_state, by_sides[:, step.loads], by_friction)
 
     def with_parameters(self, factors: Floats) -> "GasModel":
         """With a factor on each pipe's friction."""
@@ -152,9 +87,7 @@ class GasModel(NetworkModel):
 
     def steady_by_parameters(self, state: Floats) -> Floats:
         unknowns, rows = self._expand @ state, self.equations.resisted[: self.parameters]
-        return -np.linalg.inv(self._jacobian(unknowns))[np.ix_(self._kept, rows)] * self._friction(
-            unknowns
-        )
+        return -self._steady_slopes(unknowns, rows) * self._friction(unknowns)
 
     def momentum_misses(self, channels: Floats) -> tuple[Floats, Floats]:
         """By how many bar each pipe misses its steady law at these values of all channels, and the
@@ -169,62 +102,43 @@ class GasModel(NetworkModel):
 
     def _friction(self, unknowns: Floats) -> Floats:
         """Each pipe's pressure loss at a factor of one."""
-        flow, pressure = (
-            self._mean_flow @ unknowns,
-            np.maximum(self._mean_pressure @ unknowns, LOWEST_BAR),
-        )
+        flow = self.equations.mean_flow @ unknowns
+        pressure = np.maximum(self.equations.mean_pressure @ unknowns, LOWEST_BAR)
         return (self._drag * flow * abs(flow) / pressure)[: self.parameters]
 
     def observe(self, points: Floats, rows: Ints) -> Floats:
-        return self.matrix[rows] @ points + self._offset[rows, None]
+        return (self._readout @ points)[rows] + self._offset[rows, None]
 
-    def _solve(self, old: Floats, drivers: Floats, step_s: float) -> Solution:
-        """One implicit step and its inverse Jacobian. Where none exists, the linearised step."""
-        weight, storage = self._weight(step_s), self._storage / step_s
-        sides = self._sides(old, drivers, step_s)
+    def spread(self, state: Floats, rows: Ints, root: Floats) -> Floats:
+        return (self._readout @ root)[rows]
 
-        def inverse_at(unknowns: Floats) -> Floats:
-            factors, pivots, _ = lapack.dgetrf(storage + weight[:, None] * self._jacobian(unknowns))
-            return lapack.dgetri(factors, pivots, lwork=64 * len(factors), overwrite_lu=1)[0]
+    def _step(self, step_s: float) -> GasStep:
+        if (key := round(step_s, 6)) not in self._steps:
+            if len(self._steps) >= MOST_STEPS:
+                del self._steps[next(iter(self._steps))]
+            self._steps[key] = GasStep(self.equations, self._kept, self._expand, key)
+        return self._steps[key]
 
-        new, inverse, last, first = old, inverse_at(old), np.inf, None
-        linearised_at = old
-        for _ in range(30):
-            step = inverse @ (storage @ new + weight * self.equations.forces(new) - sides)
-            new, size = new - step, abs(step).max()
-            first = first or Solution(new, inverse, linearised_at)
-            if size < TOLERANCE:
-                return Solution(new, inverse, linearised_at)
-            if not size < 1e9:
-                break
-            if size > 0.3 * last:
-                inverse, linearised_at = inverse_at(new), new
-            last = size
-        assert first
-        return first
+    @cached_property
+    def _nominal(self) -> Floats | None:
+        with suppress(RunError):
+            return steady_state(self.equations, self.nominal_drivers)
+        return None
 
-    def _weight(self, step_s: float) -> Floats:
-        return np.where(self.equations.stored, theta(step_s), 1.0)
+    def _steady_unknowns(self, loads: Floats) -> Floats:
+        if self._nominal is not None:
+            with suppress(RunError):
+                return steady_state(self.equations, loads, self._nominal)
+        return steady_state(self.equations, loads)
 
-    def _sides(self, old: Floats, drivers: Floats, step_s: float) -> Floats:
-        """Everything in the step's equations that does not depend on the new state."""
-        equations = self.equations
-        memory = (
-            equations.storage @ old / step_s
-            - ((1 - self._weight(step_s)) * equations.forces(old).T).T
-        )
-        return equations.boundary(drivers) + memory
-
-    def _jacobian(self, unknowns: Floats) -> Floats:
-        by_flow, by_pressure = self.equations.slopes(unknowns)
-        jacobian = self._linear.copy()
-        jacobian[self.equations.resisted] += (
-            by_flow[:, None] * self._mean_flow + by_pressure[:, None] * self._mean_pressure
-        )
-        return jacobian
+    def _steady_slopes(self, unknowns: Floats, rows: Ints) -> Floats:
+        """The steady state's derivative by the right-hand sides of these equations."""
+        right = np.zeros((len(unknowns), len(rows)))
+        right[rows, np.arange(len(rows))] = 1.0
+        return splu(sparse.csc_array(self.equations.jacobian(unknowns))).solve(right)[self._kept]
 
 
-def _independent_unknowns(equations: Equations) -> tuple[Ints, Floats, Floats]:
+def _independent_unknowns(equations: Equations) -> tuple[Ints, sparse.csr_array, Floats]:
     """Which unknowns are states, and the matrix and offset that give all unknowns from those."""
     junctions = [n for n, node in enumerate(equations.network.nodes) if node.kind == "junction"]
     balance = equations.outflow[junctions].toarray()
@@ -240,4 +154,4 @@ def _independent_unknowns(equations: Equations) -> tuple[Ints, Floats, Floats]:
         inverse @ balance[:, kept],
         inverse @ equations.leaks[junctions],
     )
-    return kept, expand, offset
+    return kept, sparse.csr_array(np.where(abs(expand) > 1e-12, expand, 0.0)), offset

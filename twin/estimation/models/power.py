@@ -1,8 +1,10 @@
 """A grid as the estimators see it: its state is the real and imaginary part of each voltage."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from twin.arrays import Complexes, Floats, Ints
 from twin.estimation.models.base import Linearised, NetworkModel
@@ -28,14 +30,16 @@ class PowerModel(NetworkModel):
         bus_of = {node: bus for bus, node in reversed(list(grid.node_of.items()))}
         self.nodes = named = np.array(sorted(bus_of))
         inner = np.setdiff1d(np.arange(len(grid.voltage)), named)
-        self._spread = np.eye(len(grid.voltage), dtype=complex)[:, named]
-        self._rest = np.zeros(len(grid.voltage), dtype=complex)
+        self._spread: sparse.csr_array | None = None  # all voltages from those of buses
         if len(inner):
-            rows = grid.admittance[inner].toarray()
-            inverse = np.linalg.pinv(rows[:, inner])
-            self._spread[inner] = -inverse @ rows[:, named]
+            rows = grid.admittance[inner]
+            inverse = np.linalg.pinv(rows[:, inner].toarray())
+            own = sparse.vstack(
+                [sparse.eye_array(len(named)), -sparse.csr_array(inverse) @ rows[:, named]]
+            )
+            self._spread = sparse.csr_array(own)[np.argsort(np.concatenate([named, inner]))]
+            self._rest = np.zeros(len(grid.voltage), dtype=complex)
             self._rest[inner] = inverse @ (rows @ grid.voltage)
-        self._has_inner = bool(len(inner))
         ending = "" if order == 1 else f"@h{order}"
         self.drivers = tuple(
             f"power/bus/{bus_of[n]}/{part}{ending}" for n in named for part in ("v_re", "v_im")
@@ -43,23 +47,31 @@ class PowerModel(NetworkModel):
         self.nominal_drivers = grid.voltage[named].view(float)
         self.scale = np.full(len(self.drivers), 1.0 if order == 1 else HARMONIC_PU)
         # Projects onto possible voltages: dead nodes at zero, pinned ones at their angle.
-        self._possible = np.diag(np.repeat(grid.live[named], 2).astype(float))
+        possible = sparse.lil_array(
+            sparse.diags_array(np.repeat(grid.live[named], 2).astype(float))
+        )
         for at in 2 * np.flatnonzero(np.isin(named, pinned)):
             nominal = self.nominal_drivers[at : at + 2]
-            self._possible[at : at + 2, at : at + 2] = np.outer(nominal, nominal) / (
-                nominal @ nominal
-            )
+            possible[at : at + 2, at : at + 2] = np.outer(nominal, nominal) / (nominal @ nominal)
+        self.possible = sparse.csr_array(possible)
+        self._bound = np.flatnonzero(np.repeat(~grid.live[named] | np.isin(named, pinned), 2))
+        self._binding = self.possible[self._bound][:, self._bound].toarray()
         self._linear = self._readout.part <= IMAGINARY
-        self._slopes = self._derivative(self.nominal_drivers, np.arange(len(channels)))
 
     def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
-        return self._possible @ drivers, self._possible
+        return self.settled(drivers), self._possible
+
+    def settled(self, drivers: Floats) -> Floats:
+        states = np.array(drivers, dtype=float, order="K")
+        if len(self._bound):
+            states[self._bound] = self._binding @ states[self._bound]
+        return states
 
     def advance(self, points: Floats, drivers: Floats, step_s: float) -> Floats:
-        return self._possible @ drivers
+        return self.settled(drivers)
 
     def linearise(self, state: Floats, drivers: Floats, step_s: float) -> Linearised:
-        return Linearised(self._possible @ drivers, np.zeros_like(self._possible), self._possible)
+        return Linearised(self.settled(drivers), np.zeros_like(self._possible), self._possible)
 
     def is_linear(self, rows: Ints) -> bool:
         return bool(self._linear[rows].all())
@@ -76,12 +88,31 @@ class PowerModel(NetworkModel):
             slopes[curved] = self._derivative(state, rows[curved])
         return slopes
 
+    def sparse_jacobian(self, state: Floats) -> sparse.csr_array:
+        """Of all channels. A grid too large for dense matrices needs no other derivative."""
+        slopes = self._readout.sparse_jacobian(self.voltage(state[:, None])[:, 0])
+        return slopes if self._spread is None else sparse.csr_array(slopes @ self._real_spread)
+
     def voltage(self, points: Floats) -> Complexes:
-        voltage = points[0::2] + 1j * points[1::2]
-        return self._spread @ voltage + self._rest[:, None] if self._has_inner else voltage
+        voltage = np.array(points.T, dtype=float, order="C").view(complex).T
+        return voltage if self._spread is None else self._spread @ voltage + self._rest[:, None]
+
+    @cached_property
+    def _possible(self) -> Floats:
+        return self.possible.toarray()
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        return self._derivative(self.nominal_drivers, np.arange(len(self.channels)))
+
+    @cached_property
+    def _real_spread(self) -> sparse.csr_array:
+        assert self._spread is not None
+        turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+        return sparse.csr_array(
+            sparse.kron(self._spread.real, np.eye(2)) + sparse.kron(self._spread.imag, turn)
+        )
 
     def _derivative(self, state: Floats, rows: Ints) -> Floats:
         slopes = self._readout.jacobian(self.voltage(state[:, None])[:, 0], rows)
-        return (
-            (slopes.view(complex) @ self._spread.conj()).view(float) if self._has_inner else slopes
-        )
+        return slopes if self._spread is None else slopes @ self._real_spread

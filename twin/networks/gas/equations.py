@@ -131,22 +131,29 @@ class Equations:
 
     def resistance(self, flow: Floats, pressure: Floats) -> Floats:
         """The only nonlinear part of G: each resistance's loss at its mean flow and pressure."""
-        flow = flow.T
-        square = flow * flow
-        resistance = self.drag * flow
-        resistance *= np.sqrt(square + CREEP_KG_S**2)
-        resistance /= np.maximum(pressure.T, LOWEST_BAR)
+        column = (slice(None), *[None] * (flow.ndim - 1))
+        resistance = flow * flow
+        resistance += CREEP_KG_S**2
+        np.sqrt(resistance, out=resistance)
+        resistance *= flow
+        resistance *= self.drag[column]
+        resistance /= np.maximum(pressure, LOWEST_BAR)
         if self._has_loss:
-            resistance += self.loss * flow / np.sqrt(square + 0.01)
-        return resistance.T
+            resistance += self.loss[column] * flow / np.sqrt(flow * flow + 0.01)
+        return resistance
 
     def slopes(self, unknowns: Floats, least_flow: float = 0.0) -> tuple[Floats, Floats]:
         """Each resistance's derivatives by its mean flow and by its mean pressure."""
-        flow = self.mean_flow @ unknowns
-        pressure = np.maximum(self.mean_pressure @ unknowns, LOWEST_BAR)
+        return self.slopes_at(self.mean_flow @ unknowns, self.mean_pressure @ unknowns, least_flow)
+
+    def slopes_at(
+        self, flow: Floats, pressure: Floats, least_flow: float = 0.0
+    ) -> tuple[Floats, Floats]:
+        pressure = np.maximum(pressure, LOWEST_BAR)
         speed = np.sqrt(flow**2 + CREEP_KG_S**2)
         by_flow = self.drag * np.maximum(speed + flow**2 / speed, 2 * least_flow) / pressure
-        by_flow += self.loss * 0.01 / (flow**2 + 0.01) ** 1.5
+        if self._has_loss:
+            by_flow += self.loss * 0.01 / (flow**2 + 0.01) ** 1.5
         return by_flow, -self.drag * flow * speed / pressure**2 * (pressure > LOWEST_BAR)
 
     def jacobian(self, unknowns: Floats, least_flow: float = 0.0) -> sparse.csr_array:

@@ -62,7 +62,11 @@ class Readout:
             grid,
             np.flatnonzero(["/generator/" in name for name in channels]),
         )
-        self.groups = [(kind, np.flatnonzero(self.part == kind)) for kind in set(part) - {REAL}]
+        self._polar = [
+            (kind, np.flatnonzero(self.part == kind)) for kind in {MAGNITUDE, ANGLE} & set(part)
+        ]
+        self._powers = np.flatnonzero(self.part >= ACTIVE)
+        self._is_second = np.isin(self.part, (IMAGINARY, REACTIVE))
 
     def values(self, voltage: Complexes, consumed: Complexes | None = None) -> Floats:
         """The channels at voltages (nodes,) or (nodes, k).
@@ -70,17 +74,11 @@ class Readout:
         A generator also feeds what is ``consumed`` at its own node: by default, the nominal demand.
         """
         phasor = self.rows @ voltage
-        values = phasor.real.copy()
-        for kind, at in self.groups:
-            if kind == IMAGINARY:
-                values[at] = phasor[at].imag
-            elif kind == MAGNITUDE:
-                values[at] = abs(phasor[at])
-            elif kind == ANGLE:
-                values[at] = np.angle(phasor[at], deg=True)
-            else:
-                power = voltage[self.node[at]] * phasor[at].conj()
-                values[at] = power.real if kind == ACTIVE else power.imag
+        if len(at := self._powers):
+            phasor[at] = voltage[self.node[at]] * phasor[at].conj()
+        values = np.where(self._is_second, phasor.imag.T, phasor.real.T).T
+        for kind, at in self._polar:
+            values[at] = abs(phasor[at]) if kind == MAGNITUDE else np.angle(phasor[at], deg=True)
         if self.generators.size:
             local = (self.grid.demand if consumed is None else consumed)[self.node[self.generators]]
             values.T[..., self.generators] += local.real * self.grid.base_mva
@@ -89,13 +87,33 @@ class Readout:
     def jacobian(self, voltage: Complexes, at: Ints) -> Floats:
         """The derivative (len(at), 2 nodes) by the voltages' (real, imaginary) pairs."""
         slope = self.rows[at] if isinstance(self.rows, np.ndarray) else self.rows[at].toarray()
-        phasor, part, node = slope @ voltage, self.part[at], self.node[at]
-        size = np.maximum(abs(phasor), 1e-9)
-        # A change dV moves a channel by Re(conj(slope) · dV). Each part has its own complex weight.
-        is_power = part >= ACTIVE
-        weight = np.where(is_power, voltage[node], np.where(part >= MAGNITUDE, phasor / size, 1))
-        weight *= TURNS[part] * np.where(part == ANGLE, np.degrees(1) / size, 1)
+        weight, at_node = self._weights(voltage, slope @ voltage, at)
         np.conjugate(slope, out=slope)
         slope *= weight[:, None]
-        slope[np.arange(len(at)), node] += is_power * TURNS[part].conj() * phasor
+        slope[np.arange(len(at)), self.node[at]] += at_node
         return np.ascontiguousarray(slope).view(float)
+
+    def sparse_jacobian(self, voltage: Complexes) -> sparse.csr_array:
+        """The same for all channels, as a sparse matrix."""
+        rows, every = sparse.csr_array(self.rows), np.arange(len(self.part))
+        weight, at_node = self._weights(voltage, rows @ voltage, every)
+        scaled = rows.data.conj() * np.repeat(weight, np.diff(rows.indptr))
+        both = sparse.csr_array((scaled, rows.indices, rows.indptr), rows.shape)
+        both += sparse.csr_array((at_node, self.node, np.append(every, len(every))), rows.shape)
+        columns = (2 * both.indices[:, None] + np.arange(2, dtype=both.indices.dtype)).ravel()
+        shape = (len(every), 2 * len(voltage))
+        return sparse.csr_array((both.data.view(float), columns, 2 * both.indptr), shape)
+
+    def _weights(
+        self, voltage: Complexes, phasor: Complexes, at: Ints
+    ) -> tuple[Complexes, Complexes]:
+        """A change dV moves a channel by Re(conj(slope) · dV). The slope is the channel's row,
+        conjugated, times the first weight, plus the second weight at its own node."""
+        part = self.part[at]
+        is_power, turn = part >= ACTIVE, TURNS[part]
+        weight = np.where(is_power, voltage[self.node[at]], 1.0)
+        for kind, _ in self._polar:
+            own = np.flatnonzero(part == kind)
+            size = np.maximum(abs(phasor[own]), 1e-9)
+            weight[own] = phasor[own] / (size if kind == MAGNITUDE else np.radians(size * size))
+        return weight * turn, is_power * turn.conj() * phasor

@@ -18,6 +18,7 @@ from twin.networks.power.grid import Grid
 
 DENSE_NODES = 150  # below this, a dense product is quicker than a sparse one
 TOLERANCE_PU = 1e-10
+SLOW = 0.02  # the ratio of two steps above which a new factorisation pays
 # These may first take effect at some load far from the nominal one, where no check would see it.
 RUNPP_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack")
 
@@ -28,7 +29,11 @@ class PowerFlow(Protocol):
 
 
 class Newton:
-    """Newton's method in polar form, which keeps its factorisation while that converges well."""
+    """Newton's method on the voltages' logarithms, which are their magnitudes' and their angles.
+
+    It keeps its factorisation while that converges well. On a small grid NumPy's cost for each call
+    sets the time, so an iteration is written with as few calls as it can be.
+    """
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
@@ -40,74 +45,71 @@ class Newton:
         # Where the unknowns lie in (magnitude, angle) pairs, and their equations in (P, Q) pairs.
         self.unknowns = np.concatenate([2 * self.angles + 1, 2 * self.magnitudes])
         self.equations = np.concatenate([2 * self.angles, 2 * self.magnitudes + 1])
-        self.polar = np.column_stack(
-            [abs(grid.voltage) * grid.live, np.angle(grid.voltage)]
-        ).ravel()
+        self.voltage = grid.voltage * grid.live
         dense = grid.nodes <= DENSE_NODES
         self.admittance = grid.admittance.toarray() if dense else grid.admittance
-        self.correction: Callable[[Floats], Floats] | None = None
+        self.correction: Callable[[Floats], Floats] | None = None  # from pairs to pairs
 
     def solve(self, demand: Complexes, generation: Floats) -> Complexes:
-        polar, last = self.polar.copy(), np.inf
-        magnitude, angle = polar[0::2], polar[1::2]
+        grid, current, voltage, last = self.grid, self.admittance.dot, self.voltage, np.inf
         injection = generation - demand
         for _ in range(60):
-            voltage = magnitude * np.exp(1j * angle)
-            if self.grid.voltage_dependent:
-                injection = generation - self.grid.consumption(demand, magnitude)
-            mismatch = voltage * self.admittance.dot(voltage).conj() - injection
-            residual = mismatch.view(float)[self.equations]
+            if grid.voltage_dependent:
+                injection = generation - grid.consumption(demand, abs(voltage))
             if self.correction is None:
                 self.correction = self._factorise(voltage)
-            step = self.correction(residual)
+            step = self.correction((injection - voltage * current(voltage).conj()).view(float))
             size = float(step.dot(step)) ** 0.5
-            if size < TOLERANCE_PU:
-                self.polar = polar
-                return voltage
             if not size < 10:
                 break
-            polar[self.unknowns] -= step
-            if size > 0.05 * last:
+            voltage = voltage * np.exp(step.view(complex))
+            # What is left after this step is smaller again, by about the factor that it was.
+            if size < TOLERANCE_PU or size * size < TOLERANCE_PU * last < np.inf:
+                self.voltage = voltage
+                return voltage.copy()
+            if size > SLOW * last:
                 self.correction = None
             last = size
         self.correction = None
         raise self._failure(demand)
 
     def jacobian(self, voltage: Complexes) -> sparse.csc_array:
-        """The derivative of the (P, Q) equations by the unknown angles and magnitudes."""
+        """The derivative of the (P, Q) equations by the unknown angles and log magnitudes."""
         admittance, diagonal = self.grid.admittance, sparse.diags_array
-        current, direction = admittance @ voltage, np.exp(1j * np.angle(voltage))
-        across = diagonal(voltage) @ admittance.conj()
-        by_angle = 1j * (diagonal(voltage * current.conj()) - across @ diagonal(voltage.conj()))
-        by_size = diagonal(direction * current.conj()) + across @ diagonal(direction.conj())
+        own = diagonal(voltage * (admittance @ voltage).conj())
+        across = diagonal(voltage) @ admittance.conj() @ diagonal(voltage.conj())
+        by_angle, by_size = 1j * (own - across), own + across
         both = sparse.hstack(
             [by_angle.tocsc()[:, self.angles], by_size.tocsc()[:, self.magnitudes]], format="csr"
         )
         return sparse.vstack([both[self.angles].real, both[self.magnitudes].imag], format="csc")
 
     def _factorise(self, voltage: Complexes) -> Callable[[Floats], Floats]:
+        size = 2 * self.grid.nodes
         if not len(self.unknowns):
-            return lambda residual: residual
+            return np.zeros_like
         if self.grid.nodes <= DENSE_NODES:
             factors, pivots, singular = lapack.dgetrf(self._dense_jacobian(voltage))
             if not singular:
-                return lapack.dgetri(factors, pivots)[0].dot
+                inverse = np.zeros((size, size))
+                inverse[self.unknowns[:, None], self.equations] = lapack.dgetri(factors, pivots)[0]
+                return inverse.dot
         else:
             with suppress(RuntimeError):  # singular
-                return splu(self.jacobian(voltage)).solve
-        return lambda residual: np.full_like(residual, np.inf)
+                solve = splu(self.jacobian(voltage)).solve
+                return lambda pairs: np.bincount(self.unknowns, solve(pairs[self.equations]), size)
+        return lambda pairs: np.full_like(pairs, np.inf)
 
     def _dense_jacobian(self, voltage: Complexes) -> Floats:
         """On a small grid, assembling the sparse one costs as much as dozens of power flows."""
-        drawn, direction = (self.admittance @ voltage).conj(), np.exp(1j * np.angle(voltage))
-        across = voltage[:, None] * self.admittance.conj()
-        by_angle = 1j * (np.diag(voltage * drawn) - across * voltage.conj())
-        by_size = np.diag(direction * drawn) + across * direction.conj()
+        own = np.diag(voltage * (self.admittance @ voltage).conj())
+        across = (self.admittance * voltage).conj() * voltage[:, None]
+        by_angle, by_size = 1j * (own - across), own + across
         both = np.hstack([by_angle[:, self.angles], by_size[:, self.magnitudes]])
         return np.vstack([both[self.angles].real, both[self.magnitudes].imag])
 
     def _failure(self, demand: Complexes) -> RunError:
-        grid, magnitude = self.grid, self.polar[0::2]
+        grid, magnitude = self.grid, abs(self.voltage)
         weakest = min(
             (bus for bus, node in grid.node_of.items() if grid.live[node]),
             key=lambda bus: magnitude[grid.node_of[bus]],
