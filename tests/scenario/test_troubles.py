@@ -323,3 +323,19 @@ def test_angles_wrap_at_half_a_turn(run, tmp_path, name):
     angles = results.measurements.query("channel.str.endswith('angle')").value
     assert (angles.min(), angles.max()) == pytest.approx((-180, 180), abs=0.1)
     assert results.scores.rmse[name, "voltage angle"] < 0.1
+
+
+def test_a_reading_missing_at_the_start_does_not_become_a_trend(run):
+    """Without it bus 4's neighbours are a guess, and the next step's correction is no change."""
+    keys = {
+        "duration": "2h",
+        "history": "4h30min",
+        "estimators": ["robust-kf"],
+        "estimator": {"robust-kf": FIXED | {"beta": 0.1}},
+        "extends": "ieee39-gaslib40",
+        "fault": [{"kind": "dropout", "channels": "power/bus/4/i_re", "end": "1min"}],
+    }
+    results = run(keys)
+    error = (wide(results.estimates) - wide(results.truth))["power/bus/4/i_re"].dropna()
+    assert abs(error.iloc[0]) > 3
+    assert error.iloc[1:].abs().max() < 0.1

@@ -13,6 +13,10 @@ POWER_CASES = {
     "ieee34": "A balanced equivalent of the long, rural IEEE 34-node feeder",
     "ieee34-3ph": "The IEEE 34-node feeder with its three phases, solved by OpenDSS",
     "grid10": "A meshed 110 kV town grid: 7 loads of 105 MW, a turbine, a CHP and the supply",
+    "ieee118": "IEEE 118: a transmission system of the American Midwest, 4242 MW",
+    "ieee300": "IEEE 300: a transmission system of three areas, 24 GW",
+    "case1354pegase": "A part of the European transmission system: 1354 buses, 74 GW",
+    "case2869pegase": "A larger part of it: 2869 buses, 139 GW",
 }
 
 
@@ -21,18 +25,23 @@ def power_case(name: str) -> Grid:
     import pandapower.networks as published
 
     builders = {
-        "ieee39": lambda: _numbered_from_one(published.case39()),
-        "ieee33": lambda: _numbered_from_one(published.case33bw()),
+        "ieee39": lambda: _numbered_by_name(published.case39()),
+        "ieee33": lambda: _numbered_by_name(published.case33bw(), 1),
         "ieee34": ieee34_balanced,
         "grid10": _grid10,
+        "ieee118": lambda: _numbered_by_name(published.case118()),
+        "ieee300": lambda: _numbered_by_name(published.case300()),
+        "case1354pegase": lambda: _numbered_by_name(published.case1354pegase(), 1),
+        "case2869pegase": lambda: _numbered_by_name(published.case2869pegase(), 1),
     }
     return grid_from_pandapower(builders[name](), name)
 
 
-def _numbered_from_one(net: Any) -> Any:
+def _numbered_by_name(net: Any, shift: int = 0) -> Any:
+    """pandapower keeps MATPOWER's bus numbers as names, in some cases less one."""
     from pandapower.toolbox import reindex_buses
 
-    reindex_buses(net, {bus: bus + 1 for bus in net.bus.index})
+    reindex_buses(net, {bus: int(name) + shift for bus, name in net.bus.name.items()})
     net.load.index = net.load.bus.to_numpy()  # these cases have at most one load at a bus
     return net
 

@@ -121,7 +121,7 @@ class Quick:
         for layer in network.layers:
             by_input, by_hidden, *biases = (each.detach().numpy() for each in layer.parameters())
             # A sigmoid is a scaled tanh, so one call serves all four gates.
-            half = np.repeat(np.float32([0.5, 0.5, 1.0, 0.5]), by_hidden.shape[1])
+            half = np.repeat(np.array([0.5, 0.5, 1.0, 0.5], np.float32), by_hidden.shape[1])
             self.layers.append((by_input.T * half, by_hidden.T * half, sum(biases) * half))
         self._last = (b"", np.empty(0))
 

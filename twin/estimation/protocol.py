@@ -15,6 +15,7 @@ from twin.estimation.models.base import NetworkModel
 from twin.networks.couplings import Transfer
 from twin.timeline import Timeline
 
+DENSE_STATES = 1000  # beyond these, an estimator that has a sparse form takes it
 UNKNOWN_SHARE = 0.3  # of its nominal size: how far off a driver may be, if nothing else is known
 
 
@@ -89,7 +90,12 @@ class NetworkView:
     @cached_property
     def past_drivers(self) -> Floats:
         """(times, drivers) in the history, evenly ``step_s`` apart."""
-        return self.history.reference[self.on_step(self.history)][:, self.driver_rows]
+        return self.history.reference[np.ix_(self.on_step(self.history), self.driver_rows)]
+
+    @cached_property
+    def mean_drivers(self) -> Floats:
+        past = self.past_drivers
+        return past.mean(axis=0) if len(past) else self.model.nominal_drivers
 
     @cached_property
     def typical_drivers(self) -> Belief:
@@ -97,8 +103,7 @@ class NetworkView:
 
         For voltages they are so wide that they only settle what the sensors cannot see.
         """
-        past = self.past_drivers
-        mean = past.mean(axis=0) if len(past) else self.model.nominal_drivers
+        past, mean = self.past_drivers, self.mean_drivers
         if self.model.static or len(past) < 2:
             return Belief(mean, np.diag(self.unknown_drivers))
         # A short history shows too little of the range, and a constant load none.

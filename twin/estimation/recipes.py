@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from twin.estimation.coupled import CoupledTrackers
 from twin.estimation.filters import CUBATURE, EXTENDED, KALMAN, UNSCENTED, Filter
 from twin.estimation.fusion.estimator import Fusion
-from twin.estimation.protocol import Estimator, Setup
+from twin.estimation.protocol import DENSE_STATES, Estimator, Setup
+from twin.estimation.sparse.fusion import SparseFusion
 from twin.estimation.static import LeastSquares
 from twin.estimation.tracker import Tracker
 from twin.estimation.weights import WindowWeights
@@ -69,6 +70,18 @@ class LstmUkfOptions(UtkfOptions):
 
 class FusionOptions(Options):
     smooth: bool = False
+    form: Literal["auto", "dense", "sparse"] = "auto"
+
+    @model_validator(mode="after")
+    def _smooths_densely(self) -> "FusionOptions":
+        if self.smooth and self.form == "sparse":
+            raise ValueError("only the dense form can smooth; leave out form or smooth")
+        return self
+
+    def is_sparse(self, states: int) -> bool:
+        """For so many states in all."""
+        by_size = self.form == "auto" and states > DENSE_STATES and not self.smooth
+        return self.form == "sparse" or by_size
 
 
 def _each_network(
@@ -184,7 +197,8 @@ def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
 
 def fusion(setup: Setup, options: FusionOptions) -> Estimator:
     """One robust filter for all networks, on the loads that drive them. It needs no settings."""
-    return Fusion(setup)
+    states = sum(len(view.model.scale) for view in setup.networks.values())
+    return SparseFusion(setup) if options.is_sparse(states) else Fusion(setup)
 
 
 @dataclass(frozen=True)

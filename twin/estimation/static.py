@@ -5,11 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twin import streams
 from twin.arrays import Floats
+from twin.clock import ticks
 from twin.estimation.belief import Belief, Whitened, row_squares
 from twin.estimation.functions import Measurement
 from twin.estimation.models.base import NetworkModel
-from twin.estimation.protocol import Estimate, NetworkView, Readings, Setup
+from twin.estimation.models.power import PowerModel
+from twin.estimation.protocol import DENSE_STATES, Estimate, NetworkView, Readings, Setup
+from twin.estimation.sparse.least_squares import fit_voltages
 
 HIDDEN_SIGMAS = 4.0
 
@@ -91,7 +95,7 @@ class LeastSquares:
     """The static estimator. It remembers nothing from one time to the next."""
 
     def __init__(self, setup: Setup) -> None:
-        self.networks = setup.networks
+        self.networks, self.seed = setup.networks, setup.seed
 
     def __deepcopy__(self, memo: object) -> "LeastSquares":
         return self
@@ -99,10 +103,13 @@ class LeastSquares:
     def step(self, time_s: float, readings: Mapping[str, Readings]) -> dict[str, Estimate]:
         estimates = {}
         for name, samples in readings.items():
-            model = self.networks[name].models.at(time_s)
-            fit = fit_steady(self.networks[name], model, samples)
-            value, std = outputs(model, fit.state, fit.root)
-            rows, unknown = self.networks[name].driver_rows, self.networks[name].unknown_drivers
+            view, model = self.networks[name], self.networks[name].models.at(time_s)
+            if isinstance(model, PowerModel) and len(model.scale) > DENSE_STATES:
+                random = streams.generator(self.seed, "wls", name, ticks(time_s))
+                value, std = fit_voltages(view, model, samples, random)
+            else:
+                value, std = outputs(model, *fit_steady(view, model, samples)[:2])
+            rows, unknown = view.driver_rows, view.unknown_drivers
             blind = model.static and (std[rows] > unknown / 2).any()
             estimates[name] = Estimate(
                 value, std, events=("voltages not observable",) if blind else ()

@@ -32,6 +32,7 @@ class Track(NamedTuple):
     weight_memory: Any
     streaks: recovery.Streaks
     started_s: float
+    heard: Bools  # the channels that have had a sound reading since
 
 
 class Outcome(NamedTuple):
@@ -76,7 +77,10 @@ class Tracker:
             return outcome._replace(track=self._start(model, time_s, readings).track)
         mean = outcome.track.belief.mean
         drivers = mean if model.static else model.observe(mean[:, None], view.driver_rows)[:, 0]
-        if outcome.events or model is not view.models.at(track.time_s):  # the past is no guide
+        heard = _with_sound(track.heard, readings, outcome.flagged)
+        # Then the past is no guide. A channel's first reading mends what the start could only
+        # guess, and a forecaster would take that for a trend.
+        if outcome.events or model is not view.models.at(track.time_s) or heard is not track.heard:
             memory, change = self.forecaster.start(drivers, track.forecast_memory), 0 * drivers
         else:
             steps = (time_s - track.time_s) / view.step_s
@@ -85,7 +89,9 @@ class Tracker:
                 drivers - track.drivers,
             )
         return outcome._replace(
-            track=outcome.track._replace(drivers=drivers, change=change, forecast_memory=memory)
+            track=outcome.track._replace(
+                drivers=drivers, change=change, forecast_memory=memory, heard=heard
+            )
         )
 
     def estimate(self, outcome: Outcome) -> Estimate:
@@ -114,6 +120,7 @@ class Tracker:
             model.observe(fit.state[:, None], self.view.driver_rows)[:, 0],
         )
         weight_memory = self.weighting.start(channels) if self.weighting else None
+        flagged = fit.factor > (FLAG_SIGMAS / 3) ** 4 if self.weighting else None
         track = Track(
             time_s,
             belief,
@@ -123,10 +130,9 @@ class Tracker:
             weight_memory,
             recovery.Streaks(np.zeros(channels, dtype=np.intp), np.zeros(channels)),
             time_s,
+            _with_sound(np.zeros(channels, dtype=bool), readings, flagged),
         )
-        return Outcome(
-            track, flagged=fit.factor > (FLAG_SIGMAS / 3) ** 4 if self.weighting else None
-        )
+        return Outcome(track, flagged=flagged)
 
     def _predict(
         self, track: Track, model: NetworkModel, time_s: float, given: Mapping[int, float]
@@ -241,6 +247,15 @@ def _after_event(
     was_off = np.broadcast_to(np.equal(before.announced, 0) | after.static, forecast.shape)
     factor = np.where(was_off, 1.0, after.announced / np.where(was_off, 1.0, before.announced))
     return factor * forecast, np.hstack([noise, np.diag(was_off * view.unknown_drivers)])
+
+
+def _with_sound(heard: Bools, readings: Readings, flagged: Bools | None) -> Bools:
+    """The same array, unless one of these readings is its channel's first sound one."""
+    rows = readings.rows if flagged is None else readings.rows[~flagged]
+    if not heard[rows].all():
+        heard = heard.copy()
+        heard[rows] = True
+    return heard
 
 
 def _is_sound(belief: Belief, model: NetworkModel) -> bool:

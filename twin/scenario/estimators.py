@@ -13,7 +13,10 @@ from twin.scenario.checker import Checker
 from twin.scenario.guarded import Guarded
 from twin.scenario.validation import validate
 
-MOST_STATES = 3000  # a step then takes seconds, and tuning hours
+MOST_STATES = (
+    2000  # of one network, for dense matrices; a step then takes seconds, and tuning hours
+)
+MOST_PIPE_STATES = 4000  # for the sparse forms, whose model of pipes is dense
 
 
 class Choice(NamedTuple):
@@ -42,6 +45,7 @@ def read_estimators(
                         partial(_built_in, recipe, options), None, getattr(options, "smooth", False)
                     )
                     _check_needs(check, name, recipe, periods_s)
+                    _check_size(check, name, kind, options)
                 continue
             target = _target(kind)
             if is_run:  # a user's code is not even imported unless it is asked for
@@ -72,17 +76,28 @@ def _check_needs(
             f"{name} needs a {' or '.join(recipe.networks)} network, as it differs from its "
             "baseline only there"
         )
-    for network, site in check.sites.items():
-        if site.states > MOST_STATES:
-            raise InputError(
-                f"{name} keeps dense matrices, which hold up to {MOST_STATES:,} states, and "
-                f"{network} has "
-                f"about {site.states:,}; estimate a reduced network, or run with your own sparse "
-                "estimator or with none"
-            )
     steps_s = [min(periods_s(network)) for network in recipe.networks if network in check.sites]
     needed_s = recipe.least_history * max(steps_s, default=0.0)
     if check.scenario.history < needed_s and not check.damaged & {"sensor", "history"}:
         raise InputError(
             f"{name} learns from the history; set history to {format_duration(needed_s)} or more"
         )
+
+
+def _check_size(check: Checker, name: str, kind: str, options: Any) -> None:
+    states = {network: site.states for network, site in check.sites.items()}
+    is_sparse = kind == "wls" or (kind == "fusion" and options.is_sparse(sum(states.values())))
+    for network, count in states.items():
+        if is_sparse and network != "power" and count > MOST_PIPE_STATES:
+            raise InputError(
+                f"{name} holds up to {MOST_PIPE_STATES:,} states of a pipe network, and {network} "
+                f"has about {count:,}; estimate a reduced network, or use an estimator of your own"
+            )
+        if not is_sparse and count > MOST_STATES:
+            instead = "use fusion, which takes a sparse form at this size, or wls"
+            if kind == "fusion":
+                instead = 'set form = "sparse", which cannot smooth'
+            raise InputError(
+                f"{name} keeps dense matrices, which hold up to {MOST_STATES:,} states, and "
+                f"{network} has about {count:,}; {instead}"
+            )

@@ -48,7 +48,7 @@ class GridSite(PowerSite):
         return self.bus(name)
 
     def generator(self, name: str) -> str:
-        nodes = (*self.grid.generators.node, *self.grid.slack)
+        nodes = {*self.grid.generators.node.tolist(), *self.grid.slack.tolist()}
         buses = [bus for bus, node in self.grid.node_of.items() if node in nodes]
         if self.bus(name) not in buses:
             raise InputError(f"bus {name} has no generator; those are at {', '.join(buses)}")

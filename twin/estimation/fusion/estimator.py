@@ -9,11 +9,11 @@ import numpy as np
 from twin.arrays import Floats, Ints
 from twin.channels import network_of
 from twin.estimation.belief import solve_lower, triangularize
-from twin.estimation.fusion.explain import Explanation
+from twin.estimation.fusion.explain import PRICE, Explanation
 from twin.estimation.fusion.members import LEAST_STEPS, GridMember, Member, PipeMember
 from twin.estimation.fusion.state import Joint
 from twin.estimation.fusion.system import System, View
-from twin.estimation.fusion.update import PRICE, Evidence, Update, expected, update
+from twin.estimation.fusion.update import Evidence, Update, expected, update
 from twin.estimation.fusion.vigilance import Vigilance, paced
 from twin.estimation.protocol import Estimate, Readings, Setup
 
@@ -143,11 +143,12 @@ class Fusion:
         causes = self._causes(prior)
         best, chosen = update(system, prior, view, evidence, causes), None
         grid = system.members.get("power")
-        if not isinstance(grid, GridMember) or not vigilance.is_surprised(best) or vigilance.idle:
-            self.vigilance = vigilance._replace(
-                idle=max(vigilance.idle - 1, 0),
-                patience=vigilance.patience if vigilance.idle else 1,
-            )
+        if (
+            not isinstance(grid, GridMember)
+            or not vigilance.is_surprised(best.causes)
+            or vigilance.idle
+        ):
+            self.vigilance = vigilance.without_search()
             return best
         for label, other in self._other_grids(grid, prior, view, evidence):
             trial = update(
@@ -157,11 +158,8 @@ class Fusion:
                 best, chosen = trial._replace(cost=trial.cost + 2 * PRICE), label
         if chosen:
             events.append(chosen)
-        if self.trace:  # the search is slow, so it is put off for longer each time that it fails
-            self.vigilance = vigilance._replace(
-                idle=0 if chosen else vigilance.patience - 1,
-                patience=1 if chosen else min(2 * vigilance.patience, 32),
-            )
+        if self.trace:
+            self.vigilance = vigilance.after_search(bool(chosen))
         return best
 
     def _other_grids(
@@ -210,7 +208,8 @@ class Fusion:
         self, prior: Joint, evidence: Evidence, stated: Floats, result: Update, events: list[str]
     ) -> None:
         assert self.trace
-        vigilance, joint = self.vigilance.after(evidence, stated, result), result.posterior
+        vigilance = self.vigilance.after(evidence.rows, stated, result.explanation)
+        joint = result.posterior
         pace, restless = dict(vigilance.pace), dict(vigilance.restless)
         if result.jumps.size:
             events.append("jump accepted")

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from twin.arrays import Bools, Floats, Ints
 
 ODD = 4.3  # standard deviations
 EVIDENCE = 4  # odd readings, over channels and successive times, before a cause is believed
 TIE = 10.0  # causes whose χ² differ by less are all kept, for later readings to decide between
-MOST_ROUNDS = 80
+PRICE = ODD**2  # in χ², of each outlier, bias and jump that an explanation needs
 
 
 class Explanation(NamedTuple):
@@ -19,42 +20,41 @@ class Explanation(NamedTuple):
     surprise: Floats  # (readings,) in standard deviations, as each was when it was judged
 
 
-def explain(precision: Floats, innovation: Floats, causes: Floats, streak: Ints) -> Explanation:
+def explain(
+    precision: Floats, pulls: Floats, causes: Floats, streak: Ints, rounds: int = 80
+) -> Explanation:
     """Greedily takes the cause that lowers χ² most, until no reading is odd.
 
-    All is in units of each reading's σ. ``precision`` is the inverse covariance of the innovations,
-    ``causes`` (readings, any) the effect of each possible jump, and ``streak`` how many times in a
-    row each reading was dropped before, with its sign.
+    All is in units of each reading's σ. With B the effects on all readings of an error in each of
+    these readings and then of each possible jump, and S the covariance of the innovations ν,
+    ``precision`` is BᵀS⁻¹B and ``pulls`` is BᵀS⁻¹ν. ``causes`` (readings, jumps) has the jumps'
+    effects on these readings, and ``streak`` how often in a row each was dropped, with its sign.
     """
-    precision = precision.copy()
-    pull, pulls = precision @ innovation, precision @ causes
-    found = Explanation(np.zeros(len(innovation), dtype=bool), {}, {}, np.zeros(len(innovation)))
+    precision, pulls, count = np.array(precision, order="F"), pulls.copy(), len(streak)
+    found = Explanation(np.zeros(count, dtype=bool), {}, {}, np.zeros(count))
+    pull, diagonal, weights = pulls[:count], *np.split(precision.diagonal(), [count])  # all views
 
-    def absorb(along: Floats, weight: float, effect: Floats) -> None:
+    def absorb(cause: int) -> None:
         """The rank-one change for giving a cause as much room as it needs."""
-        nonlocal pull, pulls, precision
-        pull = pull - along * (effect @ pull) / weight
-        pulls = pulls - np.outer(along / weight, effect @ pulls)
-        precision -= np.outer(along / weight, along)
+        along = precision[:, cause].copy()
+        pulls[:] -= along * pulls[cause] / along[cause]
+        blas.dger(-1 / along[cause], along, along, a=precision, overwrite_a=1)
 
     def surprises(pull: Floats, diagonal: Floats) -> Floats:
         """Each reading against what all others and the prediction say."""
         return np.where(diagonal > 1e-10, pull / np.sqrt(np.maximum(diagonal, 1e-10)), 0.0)
 
-    for _ in range(MOST_ROUNDS):
-        surprise = surprises(pull, precision.diagonal())
+    for _ in range(rounds):
+        surprise = surprises(pull, diagonal)
         worst = int(abs(surprise).argmax())
-        weights = np.einsum("ij,ij->j", causes, pulls)
-        sizes = np.where(weights > 1e-9, pull @ causes / np.maximum(weights, 1e-9), 0.0)
+        sizes = np.where(weights > 1e-9, pulls[count:] / np.maximum(weights, 1e-9), 0.0)
         gains = sizes**2 * weights * (abs(sizes) < 5)
         best, lasted = int(gains.argmax()), np.where(streak * surprise > 0, abs(streak), 0) + 1
         if max(surprise[worst] ** 2, gains[best] - TIE) < ODD**2:
             break
         if gains[best] > surprise[worst] ** 2 - TIE:
-            left = surprises(
-                pull - sizes[best] * pulls[:, best],
-                precision.diagonal() - pulls[:, best] ** 2 / weights[best],
-            )
+            along = precision[:count, count + best]
+            left = surprises(pull - sizes[best] * along, diagonal - along**2 / weights[best])
             witnesses = (
                 (abs(surprise) > ODD)
                 & (abs(left) < abs(surprise) / 2)
@@ -67,7 +67,7 @@ def explain(precision: Floats, innovation: Floats, causes: Floats, streak: Ints)
                 )
                 if surprise[worst] ** 2 > max(gains[best] - TIE, ODD**2):
                     found.biases[worst] = pull[worst] / precision[worst, worst]
-                absorb(pulls[:, best], weights[best], causes[:, best])
+                absorb(count + best)
                 continue
         if abs(surprise[worst]) < ODD:
             break
@@ -76,7 +76,7 @@ def explain(precision: Floats, innovation: Floats, causes: Floats, streak: Ints)
             found.biases[worst] = pull[worst] / precision[worst, worst]
         else:
             found.dropped[worst] = True
-        absorb(precision[worst].copy(), precision[worst, worst], np.eye(1, len(pull), worst)[0])
-    rest = surprises(pull, precision.diagonal())
+        absorb(worst)
+    rest = surprises(pull, diagonal)
     found.dropped[abs(rest) > ODD] = True
     return found._replace(surprise=found.surprise + rest)

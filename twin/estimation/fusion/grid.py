@@ -8,11 +8,12 @@ state at all. Every branch has a factor on its admittance, which is zero when it
 import copy
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
 from twin.arrays import Bools, Complexes, Floats, Ints
@@ -39,44 +40,53 @@ class _Numbered:
 
     circuit: Circuit
 
+    @cached_property
+    def node_of(self) -> dict[str, int]:
+        return {str(node): node for node in range(len(self.circuit.voltage))}
+
     def __getattr__(self, name: str) -> object:
-        if name == "node_of":
-            return {str(node): node for node in range(len(self.circuit.voltage))}
         return getattr(self.circuit, name)
 
 
-class _Adjustable:
+class Adjustable:
     """Channels whose branches have factors."""
 
     def __init__(self, circuit: Circuit, channels: Sequence[str], branch: Ints) -> None:
         self.readout, self.ends = Readout(circuit, channels), circuit.end_admittance
-        self.rows = sparse.csr_array(self.readout.rows).toarray()
-        share = np.zeros((len(channels), len(branch)))  # of each end's current, in each channel
+        entries = []  # the share of each end's current in each channel
+        at_node = _ends_by_node(circuit)
         for row, channel in enumerate(channels):
             _, element, name, quantity = channel.split("/")
             gain = circuit.base_mva if quantity in ("p", "q") else 1.0
             if element == "branch":
-                share[row, circuit.end_of[name]] = gain
+                entries.append((gain, row, circuit.end_of[name]))
             elif not quantity.startswith("v"):
                 sign = -1 if element == "bus" and quantity in ("p", "q") else 1
-                share[row, circuit.end_node == circuit.node_of[name]] = sign * gain
-        self.share, self.branch = sparse.csr_array(share), branch
+                entries += [(sign * gain, row, end) for end in at_node[circuit.node_of[name]]]
+        gains, *places = np.array(entries).reshape(-1, 3).T
+        self.share = sparse.csr_array((gains, np.array(places, int)), (len(channels), len(branch)))
+        self.branch = branch
         self.of_branch = sparse.eye_array(branch.max() + 1, format="csr")[branch]
 
     def at(self, factors: Floats) -> Readout:
+        if (factors == 1).all():
+            return self.readout
         readout = copy.copy(self.readout)
-        readout.rows = self.rows
-        if (factors != 1).any():
-            readout.rows = (
-                self.rows + (self.share.multiply(factors[self.branch] - 1) @ self.ends).toarray()
-            )
+        readout.rows = readout.rows + self.share.multiply(factors[self.branch] - 1) @ self.ends
         return readout
 
-    def by_factors(self, voltage: Complexes) -> Floats:
-        phasors = (self.share.multiply(self.ends @ voltage) @ self.of_branch).toarray()
+    def by_factors(self, voltage: Complexes) -> sparse.csr_array:
+        phasors = self.share.multiply(self.ends @ voltage) @ self.of_branch
         at_node = voltage[self.readout.node].conj()
         weights = np.choose(self.readout.part, [1, -1j, 0, 0, at_node, 1j * at_node])
-        return (weights[:, None] * phasors).real
+        return sparse.csr_array(phasors.multiply(weights[:, None]).real)
+
+
+def _ends_by_node(circuit: Circuit) -> list[list[int]]:
+    ends: list[list[int]] = [[] for _ in circuit.voltage]
+    for end, node in enumerate(circuit.end_node.tolist()):
+        ends[node].append(end)
+    return ends
 
 
 class Layout:
@@ -148,8 +158,8 @@ class Flow:
             given[node] = ("v_re", "v_im")
         names = [f"power/bus/{node}/{part}" for node, parts in enumerate(given) for part in parts]
         numbered: Circuit = _Numbered(model.grid)  # type: ignore[assignment]
-        self.equations = _Adjustable(numbered, names, layout.branch)
-        self.outputs = _Adjustable(model.grid, model.channels, layout.branch)
+        self.equations = Adjustable(numbered, names, layout.branch)
+        self.outputs = Adjustable(model.grid, model.channels, layout.branch)
         self.free = np.flatnonzero(
             np.repeat(layout.used, 2)
         )  # the equations whose value is a state
@@ -181,21 +191,42 @@ class Flow:
             size = np.where(
                 self._is_held, 5 * SET_POINT_PU, HARMONIC_SHARE * size / layout.circuit.base_mva
             )
-            return Structure(0 * size, size, ~self._is_held, np.diag(size))
+            alone = sparse.diags_array(size, format="csr")
+            return Structure(0 * size, size, ~self._is_held, alone, 0 * size, 0 * size)
         nominal = self.loads(layout.circuit.voltage[:, None], np.ones(layout.branches))[:, 0]
         own = np.where(is_active, taken.real[nodes], taken.imag[nodes]) * ~self._is_held
-        patterns = (nodes[:, None] == consumers) * own[:, None]
+        at_node = sparse.eye_array(len(holds), format="csr")[nodes]
         # A plant of unknown size, such as a solar one, has a pattern of its own.
-        plants = (nodes[:, None] == layout.fed) * is_active[:, None] * abs(taken).max()
-        patterns = np.hstack([patterns, plants])
+        plants = at_node[:, layout.fed].multiply(is_active[:, None] * abs(taken).max())
+        patterns = sparse.hstack([at_node[:, consumers].multiply(own[:, None]), plants], "csr")
         # The generators take up a load's change, each by its share.
         made = (layout.injection + taken).real.clip(0) * holds
-        patterns -= np.outer(
-            made[nodes] * is_active / max(made.sum(), 1e-9), patterns[is_active].sum(axis=0)
-        )
         return Structure(
-            nominal, np.where(self._is_held, SET_POINT_PU, size), ~self._is_held, patterns
+            nominal,
+            np.where(self._is_held, SET_POINT_PU, size),
+            ~self._is_held,
+            patterns,
+            -made[nodes] * is_active / max(made.sum(), 1e-9),
+            is_active @ patterns,
         )
+
+    def misfits(self, reference: Floats, driver_rows: Ints) -> tuple[Floats, sparse.csr_array]:
+        """By how much the equations miss some of these states (times, channels), and the derivative
+        (misses, branches) of that."""
+        exact = np.flatnonzero(["/generator/" not in channel for channel in self.model.channels])
+        unused = np.setdiff1d(np.arange(2 * len(self.layout.used)), self.free)
+        misses, slopes = [], []
+        for channels in reference[:: max(len(reference) // 6, 1)]:
+            voltage = self.model.voltage(channels[driver_rows, None])[:, 0]
+            misses += [
+                (self.outputs.readout.values(voltage) - channels)[exact],
+                self.equations.readout.values(voltage)[unused],
+            ]
+            slopes += [
+                self.outputs.by_factors(voltage)[exact],
+                self.equations.by_factors(voltage)[unused],
+            ]
+        return np.concatenate(misses), sparse.vstack(slopes, format="csr")
 
     def solve(
         self,
@@ -235,7 +266,8 @@ class Flow:
         outputs = self.outputs.at(factors)
         slopes = outputs.jacobian(voltage, np.arange(len(self.model.channels))) @ inverse
         sensitivity = (
-            self.outputs.by_factors(voltage) - slopes @ self.equations.by_factors(voltage)
+            self.outputs.by_factors(voltage).toarray()
+            - slopes @ self.equations.by_factors(voltage).toarray()
             if by_factors
             else np.empty(0)
         )
@@ -243,10 +275,11 @@ class Flow:
 
 
 def joined(structures: Sequence[Structure]) -> Structure:
-    nominal, size, follows, patterns = zip(*structures, strict=True)
+    def each(field: str) -> Any:
+        return np.concatenate([getattr(structure, field) for structure in structures])
+
+    # Only the fundamental has generators that answer, so one ``relief`` serves all.
+    consumers = sparse.block_diag([structure.consumers for structure in structures], format="csr")
     return Structure(
-        np.concatenate(nominal),
-        np.concatenate(size),
-        np.concatenate(follows),
-        block_diag(*patterns),
+        each("nominal"), each("size"), each("follows"), consumers, each("relief"), each("demand")
     )

@@ -1,11 +1,12 @@
 """Each network's part in the joint model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from twin.arrays import Complexes, Floats
 from twin.channels import order_of
@@ -20,7 +21,8 @@ from twin.networks.couplings import Transfer
 
 LEAST_STEPS = 50  # of history, to learn from
 FITTED_STEPS = 60  # spread over the history, to fit parameters to
-MODEL_NOISE = 1e-5  # of each state's size, in five minutes
+GRID_PARAMETER_STD = 0.03
+MODEL_NOISE = 3e-6  # of each state's size, in five minutes
 
 
 class Feed(NamedTuple):
@@ -80,13 +82,34 @@ class Member:
 
     def learn(self, factors: Floats, sources: Mapping[str, Floats]) -> None:
         """From the history, in which ``sources`` are the couplings' channels at the same times."""
-        view = self.view
-        if len(view.past_drivers) >= LEAST_STEPS and len(self.structure.nominal):
-            loads = self.past_loads(factors).copy()
-            for load, source, gain in self.feeds:
-                loads[:, load] -= gain * sources[source]
-            times_s = view.history.times_s[view.on_step(view.history)]
-            self.process = process.learned(self.structure, view.step_s, times_s, loads)
+        if past := studied(
+            self.view, self.structure, self.past_loads, factors, self.feeds, sources
+        ):
+            self.process = process.learned(self.structure, past)
+
+
+def studied(
+    view: NetworkView,
+    structure: Structure,
+    past_loads: Callable[[Floats], Floats],
+    factors: Floats,
+    feeds: Sequence[Feed],
+    sources: Mapping[str, Floats],
+) -> process.Past | None:
+    """A network's own loads in its history, if that is long enough to learn from."""
+    if len(view.past_drivers) < LEAST_STEPS or not len(structure.nominal):
+        return None
+    loads = past_loads(factors).copy()
+    for load, source, gain in feeds:
+        loads[:, load] -= gain * sources[source]
+    times_s = view.history.times_s[view.on_step(view.history)]
+    return process.studied(structure, view.step_s, times_s, loads)
+
+
+def grid_feeds(flow: Flow, transfers: Sequence[Transfer]) -> list[Feed]:
+    return [
+        Feed(load, t.source, t.gain) for t in transfers if (load := flow.load_at(t.at)) is not None
+    ]
 
 
 class GridMember(Member):
@@ -99,18 +122,13 @@ class GridMember(Member):
             Flow(model, self.layout, order_of(part) > 1) for part, model in models.items()
         ]
         self.ends = np.cumsum([len(flow.free) for flow in self.flows])
-        feeds = [
-            Feed(load, t.source, t.gain)
-            for t in transfers
-            if (load := self.flows[0].load_at(t.at)) is not None
-        ]
         super().__init__(
             "power",
             views,
-            feeds,
+            grid_feeds(self.flows[0], transfers),
             joined([flow.structure() for flow in self.flows]),
             self.layout.branches,
-            0.03,
+            GRID_PARAMETER_STD,
         )
 
     def past_loads(self, factors: Floats) -> Floats:
@@ -120,21 +138,8 @@ class GridMember(Member):
         ).T
 
     def misfits(self, reference: Floats) -> tuple[Floats, Floats]:
-        flow, unit = self.flows[0], np.ones(self.parameters)
-        exact = np.array(["/generator/" not in channel for channel in flow.model.channels])
-        unused = np.setdiff1d(np.arange(2 * len(self.layout.used)), flow.free)
-        misses, slopes = [], []
-        for channels in reference[:: max(len(reference) // 6, 1)]:
-            voltage = flow.model.voltage(channels[self.view.driver_rows, None])[:, 0]
-            misses += [
-                (flow.outputs.at(unit).values(voltage) - channels)[exact],
-                flow.equations.at(unit).values(voltage)[unused],
-            ]
-            slopes += [
-                flow.outputs.by_factors(voltage)[exact],
-                flow.equations.by_factors(voltage)[unused],
-            ]
-        return np.concatenate(misses), np.vstack(slopes)
+        misses, slopes = self.flows[0].misfits(reference, self.view.driver_rows)
+        return misses, slopes.toarray()
 
     def known_open(self, time_s: float) -> frozenset[int]:
         model: Any = self.view.models.at(time_s)
@@ -177,8 +182,9 @@ class PipeMember(Member):
         ]
         own = ~np.isin(np.arange(len(model.drivers)), [feed.load for feed in feeds])
         size = np.where(own, 1.0, 0.05) * view.driver_size
+        consumers = sparse.csr_array(np.diag(view.driver_size)[:, own])
         structure = Structure(
-            model.nominal_drivers * own, size, own, np.diag(view.driver_size)[:, own]
+            model.nominal_drivers * own, size, own, consumers, 0 * size, np.zeros(own.sum())
         )
         super().__init__(name, {name: view}, feeds, structure, model.parameters, 0.1)
 
@@ -202,8 +208,11 @@ class PipeMember(Member):
         return super().doubted_parameters()
 
     def learn(self, factors: Floats, sources: Mapping[str, Floats]) -> None:
-        """The model's own error shows when it is run with the history's loads."""
         super().learn(factors, sources)
+        self.learn_blur(factors)
+
+    def learn_blur(self, factors: Floats) -> None:
+        """The model's own error shows when it is run with the history's loads."""
         view, model = self.view, self.view.model.with_parameters(factors)
         # Another network learns from a heat source's modelled output, so that needs all days.
         reference = view.history.reference[view.on_step(view.history)][
@@ -218,6 +227,12 @@ class PipeMember(Member):
             self.blur = np.sqrt(
                 np.mean((self.modelled - reference)[LEAST_STEPS // 2 :] ** 2, axis=0)
             )
+
+    def stepped(self, old_s: float, time_s: float) -> Floats:
+        """The factor on each load of the steps that were announced for between these times."""
+        earlier, now = (self.view.models.at(each).announced for each in (old_s, time_s))
+        was_off = np.equal(earlier, 0)
+        return np.where(was_off, 1.0, now / np.where(was_off, 1.0, earlier))
 
     def model(self, time_s: float, factors: Floats) -> NetworkModel:
         return self.view.models.at(time_s).with_parameters(factors)

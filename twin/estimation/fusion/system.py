@@ -128,8 +128,9 @@ class System:
         roots = []
         for member in members:
             process, steps = member.process, step_s / member.process.step_s
-            trend = process.trend_std * np.sqrt(1 - process.trend_memory ** (2 * steps))
-            roots.append(block_diag(noise[member.name] * np.sqrt(steps), trend))
+            roots.append(
+                block_diag(noise[member.name] * np.sqrt(steps), process.trend_noise(steps))
+            )
         fresh = block_diag(np.empty((0, old)), *roots, np.diag(list(biases.values())))
         *shocks, bias_shocks = np.split(fresh, np.cumsum([len(root) for root in roots]))
         padded = np.hstack([joint.belief.root, np.zeros((old, fresh.shape[1] - old))])
@@ -218,14 +219,9 @@ class System:
         values: Floats,
         rows: Floats,
     ) -> tuple[Floats, Floats]:
-        name, earlier = member.name, member.view.models.at(old_s).announced
+        name, stepped = member.name, member.stepped(old_s, time_s)
         model = member.model(time_s, self._factors(member, blocks))
         loads, by_loads = blocks[name, "loads"]
-        stepped = np.where(
-            np.equal(earlier, 0),
-            1.0,
-            model.announced / np.where(np.equal(earlier, 0), 1.0, earlier),
-        )
         total, by_total = self._fed(member, (loads * stepped, by_loads), values, rows)
         state, by_state = before[name, "state"]
         step = model.linearise(state, total, time_s - old_s)

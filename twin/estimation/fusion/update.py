@@ -7,11 +7,9 @@ import numpy as np
 from twin.arrays import Bools, Floats, Ints
 from twin.channels import wrapped
 from twin.estimation.belief import Belief, Projection, correct
-from twin.estimation.fusion.explain import ODD, Explanation, explain
+from twin.estimation.fusion.explain import ODD, PRICE, Explanation, explain
 from twin.estimation.fusion.state import Joint
 from twin.estimation.fusion.system import System, View
-
-PRICE = ODD**2  # in χ², of each outlier, bias and jump that an explanation needs
 
 
 class Evidence(NamedTuple):
@@ -98,7 +96,14 @@ def _linear_update(
         )
 
     causes = np.vstack([causes, np.zeros((slopes.shape[1] - len(causes), causes.shape[1]))])
-    found = explain(np.eye(count) - seen @ seen.T, innovation, slopes @ causes, evidence.streak)
+    precision, effects = np.eye(count) - seen @ seen.T, slopes @ causes
+    across, pull = precision @ effects, precision @ innovation
+    found = explain(
+        np.block([[precision, across], [across.T, effects.T @ across]]),
+        np.concatenate([pull, pull @ effects]),
+        effects,
+        evidence.streak,
+    )
     jumps = causes[:, list(found.jumps)] * list(found.jumps.values())
     for reading in found.biases:
         if (key := ("bias", int(evidence.rows[reading]))) not in prior.blocks:

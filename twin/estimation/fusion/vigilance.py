@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
-from twin.estimation.fusion.update import Evidence, Update
+from twin.estimation.fusion.explain import Explanation
 
 LEAN_RATE = 0.05
 LEAN_STD = np.sqrt(LEAN_RATE / (2 - LEAN_RATE))  # of a sound sensor's lean
@@ -42,8 +42,8 @@ class Vigilance(NamedTuple):
     def noise_factor(self, rows: Ints) -> Floats:
         return np.sqrt(np.where(self.loudness[rows] > NOISY, self.loudness[rows], 1.0))
 
-    def after(self, evidence: Evidence, stated_sigma: Floats, update: Update) -> "Vigilance":
-        rows, (dropped, biases, _, surprise) = evidence.rows, update.explanation
+    def after(self, rows: Ints, stated_sigma: Floats, explanation: Explanation) -> "Vigilance":
+        dropped, biases, _, surprise = explanation
         streak, lean = self.streak.copy(), self.lean.copy()
         loudness, sigma = self.loudness.copy(), self.sigma.copy()
         sign = (np.sign(surprise) * dropped).astype(np.intp)
@@ -62,9 +62,18 @@ class Vigilance(NamedTuple):
             streak=streak, lean=lean, loudness=loudness, sigma=sigma, usual_causes=usual
         )
 
-    def is_surprised(self, update: Update) -> bool:
+    def is_surprised(self, causes: int) -> bool:
         """Whether so much went wrong at once that the model itself may be at fault."""
-        return update.causes >= 4 + self.usual_causes + 3 * np.sqrt(self.usual_causes)
+        return causes >= 4 + self.usual_causes + 3 * np.sqrt(self.usual_causes)
+
+    def after_search(self, found: bool) -> "Vigilance":
+        """The search for another grid is slow, so it is put off for longer each time it fails."""
+        if found:
+            return self._replace(idle=0, patience=1)
+        return self._replace(idle=self.patience - 1, patience=min(2 * self.patience, 32))
+
+    def without_search(self) -> "Vigilance":
+        return self._replace(idle=max(self.idle - 1, 0), patience=self.patience if self.idle else 1)
 
     def many_lean(self, rows: Ints) -> bool:
         """Whether these sensors as a whole disagree with the model, and not just a few of them."""

@@ -155,8 +155,9 @@ class GasStep:
         by_flow, by_pressure = self._slopes(equations, means)
         matrix = _along(by_flow, by_pressure, self.means_by_excess)
         matrix.flat[:: self.count + 1] += 1.0
-        inverse = lapack.dgetri(*lapack.dgetrf(matrix)[:2])[0] if self.count else matrix
-        return Tangent(by_flow, by_pressure, inverse)
+        if self.count:
+            matrix = lapack.dgetri(*lapack.dgetrf(matrix)[:2], lwork=64 * self.count)[0]
+        return Tangent(by_flow, by_pressure, matrix)
 
     def _excess_after(
         self, equations: Equations, free: Floats, old: Floats, tolerance: float = TOLERANCE

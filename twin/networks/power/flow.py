@@ -55,7 +55,7 @@ class Newton:
         injection = generation - demand
         for _ in range(60):
             if grid.voltage_dependent:
-                injection = generation - grid.consumption(demand, abs(voltage))
+                injection = generation - grid.consumption(demand, np.abs(voltage))
             if self.correction is None:
                 self.correction = self._factorise(voltage)
             step = self.correction((injection - voltage * current(voltage).conj()).view(float))
@@ -97,7 +97,8 @@ class Newton:
         else:
             with suppress(RuntimeError):  # singular
                 solve = splu(self.jacobian(voltage)).solve
-                return lambda pairs: np.bincount(self.unknowns, solve(pairs[self.equations]), size)
+                place = sparse.eye_array(size, format="csr")[:, self.unknowns]
+                return lambda pairs: place @ solve(pairs[self.equations])
         return lambda pairs: np.full_like(pairs, np.inf)
 
     def _dense_jacobian(self, voltage: Complexes) -> Floats:

@@ -1,0 +1,1 @@
+"""Estimators for networks that are too large for dense matrices."""

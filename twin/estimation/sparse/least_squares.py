@@ -1,0 +1,42 @@
+"""Static weighted least squares for a large grid."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from twin.arrays import Floats
+from twin.estimation.functions import Measurement
+from twin.estimation.models.power import PowerModel
+from twin.estimation.protocol import NetworkView, Readings
+from twin.estimation.sparse.update import MEMBERS, rms
+
+
+def fit_voltages(
+    view: NetworkView, model: PowerModel, readings: Readings, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Every channel's value, as ``fit_steady`` gives it, and its standard deviation.
+
+    The covariance is dense, so the standard deviations are those of fits to random errors.
+    """
+    rows, sigma, every = readings.rows, readings.sigma, np.arange(len(model.channels))
+    measurement = Measurement(model, readings, view.angles)
+    reach = model.possible @ sparse.diags_array(view.unknown_drivers)
+    state = usual = model.settled(view.mean_drivers)
+    shift, unit = np.zeros(len(state)), sparse.eye_array(len(state))
+    for _ in range(40):
+        slope = sparse.diags_array(1 / sigma) @ model.sparse_jacobian(state)[rows] @ reach
+        residual = (readings.value - measurement(state[:, None])[:, 0]) / sigma
+        solve = splu(
+            sparse.csc_array(slope.T @ slope + unit),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        ).solve
+        step = solve(residual @ slope - shift)
+        shift += step
+        state = usual + reach @ shift
+        if abs(slope @ step).max(initial=0.0) < 0.05:
+            break
+    noise, doubt = (random.standard_normal((size, MEMBERS), np.float32) for size in slope.shape)
+    errors = model.sparse_jacobian(state) @ (reach @ solve(slope.T @ noise + doubt))
+    return model.observe(state[:, None], every)[:, 0], rms(errors)
