@@ -57,6 +57,8 @@ class Adapter(mosaik_api_v3.Simulator):
             )
         if not isinstance(params.get("scenario"), str | Path | Mapping | Study):
             raise InputError(f'{sid}: start it with scenario="a built-in name or a file"')
+        # Only our own world, in this process, can hand over a Study. Its logs need not be JSON.
+        self._unchecked = {"log"} if isinstance(params["scenario"], Study) else set()
         self.sid, self.study = sid, as_study(params.pop("scenario"))
         self.end = ticks(self.study.scenario.duration)
         self.unit = ticks(time_resolution)
@@ -124,12 +126,15 @@ class Adapter(mosaik_api_v3.Simulator):
             self._speak_up(self.outputs.get("log", {}))
         return {
             eid: {
-                attr: strict(self.outputs[attr] if eid == self.model else self._read(eid, attr))
+                attr: self._output(attr) if eid == self.model else strict(self._read(eid, attr))
                 for attr in dict.fromkeys(attrs)  # mosaik asks once for each connection
                 if eid != self.model or attr in self.outputs
             }
             for eid, attrs in outputs.items()
         }
+
+    def _output(self, attr: str) -> Any:
+        return self.outputs[attr] if attr in self._unchecked else strict(self.outputs[attr])
 
     def _gather(self, inputs: Mapping[str, Inputs]) -> Inputs:
         """The main entity's inputs, with those of the elements among them.

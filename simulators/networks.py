@@ -29,10 +29,10 @@ class NetworkSimulator(Adapter):
     def advance(self, tick: int, inputs: Inputs) -> int:
         plant, warned = self.plant, len(self.plant.warnings)
         plant.overrides = self._loads(inputs)
-        values = plant.step(seconds(tick), self._coupled(tick, inputs)).tolist()
-        self.outputs["frame"] = dict(zip(plant.channels, values, strict=True))
+        values = plant.step(seconds(tick), self._coupled(tick, inputs))
+        self.outputs["frame"] = dict(zip(plant.channels, values.tolist(), strict=True))
         self.outputs["log"] = {
-            "truth": {"network": self.network, "channel": plant.channels, "value": values},
+            "truth": {"network": self.network, "channel": plant.channels, "value": values.copy()},
             "warnings": list(plant.warnings.values())[warned:],
         }
         return next_multiple(tick, [self.period])

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from twin.channels import Frame
 from twin.errors import RunError
 
@@ -39,6 +41,8 @@ def strict(value: Any) -> Any:
     """With null for NaN and infinity, which JSON does not have. A list holds one kind of thing."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
+    if isinstance(value, np.ndarray):
+        return strict(value.tolist())
     if isinstance(value, dict) and not _all_finite(value.values()):
         return {key: strict(each) for key, each in value.items()}
     if isinstance(value, list) and not _all_finite(value) and not _all_labels(value):
@@ -54,6 +58,7 @@ def _all_labels(values: list[Any]) -> bool:
 def _all_finite(values: Iterable[Any]) -> bool:
     """One sum is much quicker than a look at each value."""
     try:
-        return math.isfinite(sum(values))
-    except (TypeError, OverflowError):
+        total = sum(values)
+        return not isinstance(total, np.ndarray) and math.isfinite(total)
+    except (TypeError, ValueError, OverflowError):
         return False

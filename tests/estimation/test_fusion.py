@@ -76,6 +76,31 @@ def test_it_tells_a_biased_sensor_from_a_load_step_and_a_trip(run):
     assert troubled.metrics["estimators"]["fusion"]["bad_data"]["precision"] > 0.9
 
 
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_a_generator_s_trip_is_one_jump_and_reaches_its_gas_draw(run, small, form):
+    trip = {"kind": "generator-trip", "channels": "power/generator/33", "start": "1h"}
+    keys = small(duration="3h", estimators=["fusion"], estimator={"fusion": {"form": form}})
+    clean, tripped = run(keys), run(keys | {"event": [trip]})
+    assert tripped.run["estimators"]["fusion"]["events"]["power: jump accepted"] == 1
+    assert (rmse(tripped) < 2.5 * rmse(clean)).all(axis=None)
+    assert tripped.scores.coverage["fusion", "voltage"] > 0.85
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_a_bus_that_is_cut_off_is_not_taken_for_a_bad_sensor(run, form):
+    events = [
+        {"kind": "line-trip", "channels": "power/branch/12-11", "start": "30min", "known": True},
+        {"kind": "line-trip", "channels": "power/branch/12-13", "start": "1h", "end": "90min"},
+    ]
+    keys = {"duration": "2h", "event": events, "sensor": [{"kind": "pmu", "at": [12, *PMUS]}]}
+    results = run(GRID | keys | {"estimator": {"fusion": {"form": form}}}, estimators=["fusion"])
+    assert results.run["estimators"]["fusion"]["events"] == {
+        "power: branch 12-13 found open": 1,
+        "power: branch 12-13 found closed": 1,
+    }
+    assert rmse(results).voltage["fusion"] < 0.005
+
+
 @pytest.mark.parametrize("history", ["0s", "1d"])
 def test_wrong_line_parameters_do_not_make_it_worse_than_holt(run, history):
     keys = GRID | {

@@ -13,7 +13,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from twin.channels import quantity_of
-from twin.results import store
+from twin.results import store, writer
 from twin.results.report import write_report
 
 PRESSURES = ["gas/node/a/pressure", "gas/node/b/pressure"]
@@ -23,7 +23,7 @@ OFFSETS = {"rough": 0.4, "fine": 0.1}
 def made_up(folder, channels=PRESSURES, offsets=OFFSETS, steps=60, leave_out=(), **options):
     """Channel n is n + 1 throughout, and each estimator is off by its offset. The first sensor
     loses sample 10, is late with 20, and has an outlier of 50 at 30 that "fine" flags."""
-    tables = {name: store.TableWriter(folder, name) for name in store.TABLES}
+    tables = {name: writer.TableWriter(folder, name) for name in store.TABLES}
     count, truth = len(channels), np.arange(len(channels)) + 1.0
     first = np.arange(count) == 0
 
@@ -253,7 +253,7 @@ def test_a_failed_estimator_cannot_win_and_equal_ones_tie(tmp_path):
 
 
 def test_a_longer_run_needs_no_more_memory_or_page(tmp_path_factory, monkeypatch):
-    monkeypatch.setattr(store, "FLUSH_ROWS", 20_000)
+    monkeypatch.setattr(writer, "GROUP_ROWS", 20_000)
     monkeypatch.setattr("twin.results.report.traces.BUDGET_BYTES", 100_000)
     channels, used = [f"gas/node/a/pressure{n}" for n in range(400)], []
     for steps in 700, 2100:

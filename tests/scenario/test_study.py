@@ -145,4 +145,4 @@ def test_a_dense_filter_refuses_a_network_it_cannot_hold(tmp_path):
     (found,) = problems(
         tmp_path, "estimators = ['kf']\ngas = { network = 'n.csv', pipes = 'p.csv' }"
     )
-    assert "hold up to 3,000 states, and gas has about 3,298" in found
+    assert "hold up to 2,000 states, and gas has about 3,298" in found

@@ -50,7 +50,8 @@ class Agent:
         }
         self.counts: Counter[str] = Counter()
         self.busy_s = 0.0
-        self._samples: dict[int, dict[str, dict[int, tuple[float, float]]]] = {}  # by stamp
+        # By stamp, network and row: the value and σ, as one number that NumPy reads quickly.
+        self._samples: dict[int, dict[str, dict[int, complex]]] = {}
         self._before: dict[int, Estimator] = {}  # by the stamp that it was about to take
         self._done = -1  # the stamp of the last estimate
         self._redo: int | None = None  # the earliest stamp that has gained a sample since
@@ -68,24 +69,26 @@ class Agent:
         arrivals_s = samples.get("arrival") or [now_s] * len(columns[0])
         longest_s = seconds(self.wait + self.lag) + 1e-6
         settled = max(self._done - self.lag, -1)
+        place, taken = self.place.get, []
         for time_s, channel, value, sigma, arrival_s in zip(*columns, arrivals_s, strict=True):
             tick = round(time_s * 1000)
-            if channel not in self.place:
+            if (found := place(channel)) is None:
                 self.counts["unknown channel"] += 1
-            elif value is None or sigma is None or not (abs(value) < inf and 0 < sigma < inf):
+            elif value is None or sigma is None or not (-inf < value < inf and 0 < sigma < inf):
                 self.counts["invalid"] += 1
             elif tick <= settled or arrival_s - time_s > longest_s:
                 self.counts["late"] += 1
             else:
-                network, row = self.place[channel]
-                stamped = self._at(tick).setdefault(network, {})
+                network, row = found
+                stamped = (self._samples.get(tick) or self._at(tick)).setdefault(network, {})
                 if row in stamped:
                     self.counts["duplicate"] += 1
-                    continue
-                stamped[row] = (value, sigma)
-                self._unused[tick] += 1
-                if tick <= self._done:
-                    self._redo = min(tick, self._done if self._redo is None else self._redo)
+                else:
+                    stamped[row] = complex(value, sigma)
+                    taken.append(tick)
+        self._unused.update(taken)
+        if taken and (first := min(taken)) <= self._done:
+            self._redo = min(first, self._done if self._redo is None else self._redo)
 
     def estimate(self, tick: int) -> dict[str, Published]:
         """The networks that are due at this time, from all samples stamped up to it."""
@@ -116,13 +119,13 @@ class Agent:
         self.busy_s = time.perf_counter() - started
         return {name: Published(estimates[name], readings[name]) for name in self.due(tick)}
 
-    def _at(self, tick: int) -> dict[str, dict[int, tuple[float, float]]]:
+    def _at(self, tick: int) -> dict[str, dict[int, complex]]:
         if tick not in self._samples:
             insort(self._stamps, tick)
         return self._samples.setdefault(tick, {})
 
 
-def _readings(arrived: Mapping[int, tuple[float, float]]) -> Readings:
-    rows = sorted(arrived)  # so that the order of arrival leaves no trace, not even in rounding
-    value, sigma = np.array([arrived[row] for row in rows], dtype=float).reshape(-1, 2).T
-    return Readings(np.array(rows, dtype=np.intp), value, sigma)
+def _readings(arrived: Mapping[int, complex]) -> Readings:
+    rows, both = np.fromiter(arrived, np.intp), np.fromiter(arrived.values(), complex)
+    order = rows.argsort()  # so that the order of arrival leaves no trace, not even in rounding
+    return Readings(rows[order], both.real[order], both.imag[order])

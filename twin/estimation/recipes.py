@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
 from twin.estimation.coupled import CoupledTrackers
 from twin.estimation.filters import CUBATURE, EXTENDED, KALMAN, UNSCENTED, Filter
@@ -72,11 +72,12 @@ class FusionOptions(Options):
     smooth: bool = False
     form: Literal["auto", "dense", "sparse"] = "auto"
 
-    @model_validator(mode="after")
-    def _smooths_densely(self) -> "FusionOptions":
-        if self.smooth and self.form == "sparse":
+    @field_validator("form")
+    @classmethod
+    def _smooths_densely(cls, form: str, known: ValidationInfo) -> str:
+        if form == "sparse" and known.data.get("smooth"):
             raise ValueError("only the dense form can smooth; leave out form or smooth")
-        return self
+        return form
 
     def is_sparse(self, states: int) -> bool:
         """For so many states in all."""

@@ -32,7 +32,7 @@ class Track(NamedTuple):
     weight_memory: Any
     streaks: recovery.Streaks
     started_s: float
-    heard: Bools  # the channels that have had a sound reading since
+    heard: Ints  # (channels,) sound readings since
 
 
 class Outcome(NamedTuple):
@@ -72,15 +72,23 @@ class Tracker:
             outcome = self._update(outcome, model, readings, time_s - track.time_s)
         if not _is_sound(outcome.track.belief, model):
             return self._start(model, time_s, readings)._replace(events=("diverged and restarted",))
-        if outcome.events and time_s - track.started_s <= recovery.PATIENCE * view.step_s:
-            # More likely than a jump, the first readings were wrong, and all that they implied.
+        heard = _counted(track.heard, readings, outcome.flagged)
+        is_early = time_s - track.started_s <= recovery.PATIENCE * view.step_s
+        if is_early and (
+            outcome.events or (abs(outcome.track.streaks.length[heard == 1]) > 1).any()
+        ):
+            # Either a jump, or a sensor that has been odd ever since its first reading. More likely
+            # the first readings were wrong, and all that they implied.
             return outcome._replace(track=self._start(model, time_s, readings).track)
         mean = outcome.track.belief.mean
         drivers = mean if model.static else model.observe(mean[:, None], view.driver_rows)[:, 0]
-        heard = _with_sound(track.heard, readings, outcome.flagged)
         # Then the past is no guide. A channel's first reading mends what the start could only
         # guess, and a forecaster would take that for a trend.
-        if outcome.events or model is not view.models.at(track.time_s) or heard is not track.heard:
+        if (
+            outcome.events
+            or model is not view.models.at(track.time_s)
+            or heard[track.heard == 0].any()
+        ):
             memory, change = self.forecaster.start(drivers, track.forecast_memory), 0 * drivers
         else:
             steps = (time_s - track.time_s) / view.step_s
@@ -130,7 +138,7 @@ class Tracker:
             weight_memory,
             recovery.Streaks(np.zeros(channels, dtype=np.intp), np.zeros(channels)),
             time_s,
-            _with_sound(np.zeros(channels, dtype=bool), readings, flagged),
+            _counted(np.zeros(channels, dtype=np.intp), readings, flagged),
         )
         return Outcome(track, flagged=flagged)
 
@@ -249,13 +257,9 @@ def _after_event(
     return factor * forecast, np.hstack([noise, np.diag(was_off * view.unknown_drivers)])
 
 
-def _with_sound(heard: Bools, readings: Readings, flagged: Bools | None) -> Bools:
-    """The same array, unless one of these readings is its channel's first sound one."""
+def _counted(heard: Ints, readings: Readings, flagged: Bools | None) -> Ints:
     rows = readings.rows if flagged is None else readings.rows[~flagged]
-    if not heard[rows].all():
-        heard = heard.copy()
-        heard[rows] = True
-    return heard
+    return heard + np.bincount(rows, minlength=len(heard))
 
 
 def _is_sound(belief: Belief, model: NetworkModel) -> bool:

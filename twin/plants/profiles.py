@@ -25,9 +25,10 @@ class Curve:
 
     def at(self, time_s: float) -> Floats:
         after = min(max(int(self.times_s.searchsorted(time_s, "right")), 1), len(self.times_s) - 1)
-        start, end = self.times_s[after - 1], self.times_s[after]
+        start, end = self.times_s[after - 1 : after + 1].tolist()
         share = min(max((time_s - start) / (end - start), 0.0), 1.0)
-        return self.values[after - 1] + share * (self.values[after] - self.values[after - 1])
+        before = self.values[after - 1]
+        return before + share * (self.values[after] - before) if share else before.copy()
 
 
 class Noise(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from twin.arrays import Bools, Floats
+from twin.arrays import Bools, Floats, Ints
 from twin.channels import is_angle, matching, order_of, wrapped
 from twin.results.store import batches
 
@@ -109,17 +109,37 @@ class Lookup:
             return {name: np.zeros(len(piece["time"])) for name in columns}, np.zeros(
                 len(piece["time"]), bool
             )
+        # Nearly always the piece's own times are enough.
+        exact = self._at_own_times(piece, columns)
+        if exact and (not self._hold or exact[1].all()):
+            return exact
         other = {
             name: np.concatenate([each[name] for each in self._kept])
             for name in ("time", "channel", *columns)
         }
-        # Nearly always the piece's own times are enough, and they are far fewer rows to sort.
-        near = np.flatnonzero((other["time"] >= first) & (other["time"] <= last))
-        if len(near):
-            found, present = self._search({n: c[near] for n, c in other.items()}, piece, columns)
-            if not self._hold or present.all():
-                return found, present
         return self._search(other, piece, columns)
+
+    def _at_own_times(self, piece: Piece, columns: tuple[str, ...]) -> tuple[Piece, Bools] | None:
+        """By a table of times and channels, which needs no sorting, unless that is mostly empty."""
+        starts, lengths = _runs(piece["time"])
+        times, width = np.unique(starts), int(piece["channel"].max()) + 2
+        if len(times) * width > 20 * len(piece["time"]):
+            return None
+        wanted = np.repeat(times.searchsorted(starts) * width, lengths) + piece["channel"]
+        tables = {name: np.zeros(len(times) * width, self._kept[0][name].dtype) for name in columns}
+        present = np.zeros(len(times) * width, dtype=bool)
+        for other in self._kept:
+            starts, lengths = _runs(other["time"])
+            slot = np.minimum(times.searchsorted(starts), len(times) - 1)
+            if (shared := times[slot] == starts).any():
+                rows = np.repeat(shared, lengths)
+                # The last column takes the channels that the piece does not have.
+                cells = np.repeat(slot[shared] * width, lengths[shared])
+                cells += np.minimum(other["channel"][rows], width - 1)
+                present[cells] = True
+                for name, table in tables.items():
+                    table[cells] = other[name][rows]
+        return {name: table[wanted] for name, table in tables.items()}, present[wanted]
 
     def _search(self, other: Piece, piece: Piece, columns: tuple[str, ...]) -> tuple[Piece, Bools]:
         times = np.unique(other["time"])
@@ -133,3 +153,9 @@ class Lookup:
         return {name: other[name][at] for name in columns}, in_time & (
             other["channel"][at] == piece["channel"]
         )
+
+
+def _runs(times: Floats) -> tuple[Floats, Ints]:
+    """Each stretch of equal times, and its length."""
+    starts = np.flatnonzero(np.append(True, times[1:] != times[:-1]))
+    return times[starts], np.diff(starts, append=len(times))

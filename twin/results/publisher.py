@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class TrackingError:
         self.relative: dict[str, float] = {}  # to the quantity's own root mean square
 
     def update(self, estimate: Floats, reference: Mapping[str, float]) -> None:
-        truth = np.array([reference.get(channel, np.nan) for channel in self.channels], dtype=float)
+        truth = np.array(list(map(reference.get, self.channels)), dtype=float)  # None becomes NaN
         errors = estimate - truth
         self.rmse, self.relative = {}, {}
         for quantity, rows in self.groups.items():
@@ -55,7 +56,7 @@ class Publisher:
     def publish(
         self, time_s: float, published: Mapping[str, Published], reference: Frame
     ) -> list[dict[str, Any]]:
-        """Update ``latest``, and give the estimates as plain lists."""
+        """Update ``latest``, and give the estimates as blocks for the log."""
         blocks = []
         for part, (estimate, readings) in published.items():
             channels = self.views[part].model.channels
@@ -70,12 +71,10 @@ class Publisher:
         value, std = dict(self.latest["estimate"]), dict(self.latest["std"])
 
         def note(block: Mapping[str, Any]) -> None:
-            value.update(zip(block["channel"], block["value"], strict=True))
-            std.update(
-                pair
-                for pair in zip(block["channel"], block["std"] or (), strict=False)
-                if pair[1] >= 0
-            )
+            value.update(zip(block["channel"], block["value"].tolist(), strict=True))
+            if block["std"] is not None:
+                pairs = zip(block["channel"], block["std"].tolist(), strict=True)
+                std.update(compress(pairs, (block["std"] >= 0).tolist()))
 
         for block in blocks:
             note(block)
@@ -115,13 +114,14 @@ class Publisher:
 def _block(
     part: str | None, channels: Sequence[str], estimate: Estimate, readings: Readings
 ) -> dict[str, Any]:
-    plain = {
-        key: None if each is None else np.asarray(each).tolist()
-        for key, each in estimate._asdict().items()
+    arrays = {
+        key: None if (each := getattr(estimate, key)) is None else np.array(each)
+        for key in ("value", "std", "predicted", "innovation_std", "flagged")
     }
-    return plain | {
+    return arrays | {
+        "nis": None if estimate.nis is None else float(estimate.nis),
         "network": part,
         "channel": channels,
-        "rows": readings.rows.tolist(),
-        "reading": readings.value.tolist(),
+        "rows": readings.rows,
+        "reading": readings.value,
     }

@@ -13,7 +13,8 @@ import numpy as np
 from twin.arrays import Bools
 from twin.channels import is_angle, wrapped
 from twin.clock import next_multiple, seconds, ticks
-from twin.results.store import FORMAT, TABLES, TableWriter, write_json
+from twin.results.store import FORMAT, TABLES, write_json
+from twin.results.writer import TableWriter
 
 FLUSH_EVERY_S = 5.0  # of wall time: the most that a kill can lose
 PACKAGES = ("ies-twin", "mosaik", "pandapower", "numpy", "scipy", "pandas", "pyarrow", "torch")
@@ -121,7 +122,7 @@ class Recording:
         }
         stamp = {"time": log["time"], "estimator": name}
         for block in log["estimates"]:
-            channels, rows = block["channel"], block["rows"]
+            channels, rows = block["channel"], np.asarray(block["rows"], dtype=np.intp)
             columns = {key: block[key] for key in ("channel", "value", "std", "predicted")}
             self.tables["estimates"].add(len(channels), **stamp, **columns)
             if block["network"] is None:  # worked out from the other blocks
@@ -134,9 +135,9 @@ class Recording:
                 nis=block["nis"],
                 tracking_error=log["tracking_error"],
             )
-            if rows and (block["predicted"] or block["flagged"]):
-                names, innovation = [channels[row] for row in rows], None
-                if block["predicted"]:
+            if len(rows) and not (block["predicted"] is None and block["flagged"] is None):
+                names, innovation = list(map(channels.__getitem__, rows.tolist())), None
+                if block["predicted"] is not None:
                     predicted = np.array(block["predicted"], dtype=float)  # null becomes NaN
                     innovation = np.subtract(block["reading"], predicted[rows])
                     angles = _angles(tuple(channels))[rows]

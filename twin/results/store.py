@@ -1,8 +1,4 @@
-"""The files of a results folder.
-
-While a run goes on, each table is a folder of small Parquet files, which opens like one file even
-if the run is killed. At the end they are joined.
-"""
+"""The files of a results folder."""
 
 import json
 import shutil
@@ -10,14 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from twin.errors import InputError
 
 FORMAT = 1
-FLUSH_ROWS = 200_000
 
 _TIME, _NUMBER, _TEXT = ("time", pa.float64()), pa.float64(), pa.string()
 TABLES = {
@@ -72,82 +66,6 @@ FILES = (
     "report.html",
     "run.json",
 )
-
-
-class TableWriter:
-    """Takes blocks of rows. A column is a sequence, or one value for the whole block."""
-
-    def __init__(self, folder: Path, name: str) -> None:
-        self.path, self.schema = folder / f"{name}.parquet", TABLES[name]
-        self.path.mkdir()
-        self._blocks: list[tuple[int, Mapping[str, Any]]] = []
-        self._rows = self._parts = 0
-        self._write(self.schema.empty_table())
-
-    def add(self, rows: int, **columns: Any) -> None:
-        self._blocks.append((rows, columns))
-        self._rows += rows
-        if self._rows >= FLUSH_ROWS:
-            self.flush()
-
-    def flush(self) -> None:
-        if self._rows:
-            columns = [self._column(field) for field in self.schema]
-            self._write(pa.table(columns, schema=self.schema))
-        self._blocks, self._rows = [], 0
-
-    def _column(self, field: pa.Field) -> pa.Array:
-        cells = [(rows, columns[field.name]) for rows, columns in self._blocks]
-        if not any(isinstance(cell, list | tuple | np.ndarray) for _, cell in cells):
-            values = pa.array([cell for _, cell in cells], field.type, from_pandas=True)
-            return values.take(np.repeat(np.arange(len(cells)), [rows for rows, _ in cells]))
-        if field.type == _NUMBER:  # NumPy's cost for a call is a fraction of Arrow's
-            numbers, start = np.empty(self._rows), 0
-            for rows, cell in cells:
-                numbers[start : start + rows] = cell  # None becomes NaN, and then null
-                start += rows
-            return pa.array(numbers, from_pandas=True)
-        converted: dict[int, pa.Array] = {}  # the same channel names come again and again
-        for _, cell in cells:
-            if isinstance(cell, list | tuple | np.ndarray) and id(cell) not in converted:
-                converted[id(cell)] = pa.array(cell, field.type, from_pandas=True)
-        return pa.concat_arrays(
-            [
-                converted[id(cell)]
-                if id(cell) in converted
-                else pa.repeat(pa.scalar(cell, field.type), rows)
-                for rows, cell in cells
-            ]
-        )
-
-    def _write(self, table: pa.Table) -> None:
-        draft = self.path / ".draft"  # Parquet readers skip hidden files
-        pq.write_table(table, draft, **_layout(self.schema))
-        draft.replace(self.path / f"part-{self._parts:06}.parquet")
-        self._parts += 1
-
-    def close(self) -> None:
-        self.flush()
-        joined, parts = self.path.with_suffix(".joining"), self.path.with_suffix(".parts")
-        with pq.ParquetWriter(joined, self.schema, **_layout(self.schema)) as writer:
-            # Equal row groups, so that the file does not depend on when the parts were flushed.
-            pending = self.schema.empty_table()
-            for part in sorted(self.path.glob("part-*.parquet")):
-                pending = pa.concat_tables([pending, pq.ParquetFile(part).read(use_threads=False)])
-                while pending.num_rows >= FLUSH_ROWS:
-                    writer.write_table(pending.slice(0, FLUSH_ROWS).combine_chunks())
-                    pending = pending.slice(FLUSH_ROWS)
-            if pending.num_rows:
-                writer.write_table(pending.combine_chunks())
-        self.path.rename(parts)
-        joined.rename(self.path)
-        shutil.rmtree(parts)
-
-
-def _layout(schema: pa.Schema) -> dict[str, Any]:
-    """Rows lie in the order of time, so only its range lets a reader skip any of them."""
-    repetitive = [f.name for f in schema if f.type == _TEXT or f.name in ("time", "arrival")]
-    return {"use_dictionary": repetitive, "write_statistics": ["time"]}
 
 
 def batches(folder: Path, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:

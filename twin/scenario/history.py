@@ -151,7 +151,13 @@ def _simulate(study: Study, channels: Mapping[str, Sequence[str]]) -> cache.Arra
         for part in channels
     }
     pick = {part: itemgetter(*names) for part, names in channels.items()}
-    rows: dict[str, list[tuple[object, ...]]] = {part: [] for part in channels}
+    histories = {}
+    for part, names in channels.items():
+        due = [np.arange(-period, ticks(span.start_s) - 1, -period) for period in periods[part]]
+        times_s = np.unique(np.concatenate(due)) / 1000
+        widths = (len(names), len(columns[part]), len(columns[part]))
+        histories[part] = History(times_s, *(np.empty((len(times_s), each)) for each in widths))
+    done = dict.fromkeys(channels, 0)
     if study.scenario.history:
         steps_s = {name: study.step_s(name) for name in plants}
         sampled_s = [seconds(period) for each in periods.values() for period in each]
@@ -161,16 +167,13 @@ def _simulate(study: Study, channels: Mapping[str, Sequence[str]]) -> cache.Arra
                 value = np.where(scan.due & ~scan.lost, scan.value, math.nan)
                 for part, at in columns.items():
                     if any(ticks(time_s) % period == 0 for period in periods[part]):
-                        rows[part].append(
-                            (time_s, np.array(pick[part](frame)), value[at], scan.sigma[at])
-                        )
+                        own, row, done[part] = histories[part], done[part], done[part] + 1
+                        own.reference[row] = pick[part](frame)
+                        own.value[row], own.sigma[row] = value[at], scan.sigma[at]
                 report(time_s - span.start_s)
     warnings = [text for plant in plants.values() for text in plant.warnings.values()]
     arrays = {"warnings": np.array(warnings, dtype=str)}
-    for part, table in rows.items():
-        widths = ((), (len(channels[part]),), columns[part].shape, columns[part].shape)
-        for number, (field, width) in enumerate(zip(History._fields, widths, strict=True)):
-            arrays[f"{part}.{field}"] = np.array(
-                [row[number] for row in table], dtype=float
-            ).reshape(len(table), *width)
+    for part, history in histories.items():
+        assert done[part] == len(history.times_s)
+        arrays |= {f"{part}.{field}": each for field, each in history._asdict().items()}
     return arrays

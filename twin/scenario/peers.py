@@ -63,6 +63,12 @@ class Peer(Starter, BaseProxy):
         assert self._inner
         if request[0] == "step":
             self.tick = request[1][0]
+        if not self.remote and not self.pacer:  # the usual case, in which all below would only cost
+            try:
+                return await self._inner.send(self._asked(request))
+            except BaseException:
+                with self._blamed():
+                    raise
         with self._step_kept_open():
             if self.pacer and request[0] == "step":
                 await self.pacer.wait(seconds(request[1][0]), self.watch)

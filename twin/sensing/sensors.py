@@ -88,7 +88,7 @@ class Sensors:
         return next_multiple(tick, set(self.periods.tolist()))
 
     def scan(self, time_s: float, frame: Frame) -> Scan:
-        truth = np.array([frame[channel] for channel in self.channels], dtype=float)
+        truth = np.array(list(map(frame.__getitem__, self.channels)), dtype=float)
         sigma = self._sigma(self._size(truth))
         noise = self._draws.uniform(time_s)
         for kind, rows in self._noises.items():
@@ -117,5 +117,6 @@ class Sensors:
         would weight low readings up and so bias every estimate.
         """
         recent = self._recent
-        recent[:, due] = np.vstack([recent[1:, due], size[due]])
+        at = slice(None) if due.all() else due
+        recent[:-1, at], recent[-1, at] = recent[1:, at], size[at]
         return np.sort(np.where(np.isnan(recent), size, recent), axis=0)[RECENT // 2]

@@ -140,12 +140,12 @@ class Fusion:
         if not len(evidence.rows):
             return _unread(prior, view, 0)
         system, vigilance = self.system, self.vigilance
-        causes = self._causes(prior)
+        causes = self._causes(prior, view)
         best, chosen = update(system, prior, view, evidence, causes), None
         grid = system.members.get("power")
         if (
             not isinstance(grid, GridMember)
-            or not vigilance.is_surprised(best.causes)
+            or not vigilance.is_surprised(best.causes, bool(best.jumps.size))
             or vigilance.idle
         ):
             self.vigilance = vigilance.without_search()
@@ -183,8 +183,8 @@ class Fusion:
                 prior._replace(opened=prior.opened ^ {branch}),
             )
 
-    def _causes(self, joint: Joint) -> Floats:
-        """(states, any): a jump of all loads together, of each consumer, and of each load alone."""
+    def _causes(self, joint: Joint, view: View) -> Floats:
+        """(states, any): a jump of all loads together, of each consumer, load and generator."""
         parts = []
         for name, member in self.system.members.items():
             structure = member.structure
@@ -198,11 +198,19 @@ class Fusion:
             else:
                 at, columns = (
                     joint.blocks[name, "loads"],
-                    np.hstack([columns, np.diag(structure.size)]),
+                    np.hstack([columns, np.diag(structure.size), structure.trips.toarray()]),
                 )
             parts.append(np.zeros((len(joint.belief.mean), columns.shape[1])))
             parts[-1][at] = columns
-        return np.hstack(parts)
+        causes = np.hstack(parts)
+        for name, member in self.system.members.items():
+            for load, source, gain in member.feeds if isinstance(member, PipeMember) else ():
+                by_loads = member.view.by_drivers(
+                    member.view.models.at(joint.time_s), member.view.step_s
+                )
+                drawn = gain * view.jacobian[self.system.row[source]] @ causes
+                causes[joint.blocks[name, "state"]] += np.outer(by_loads[:, load], drawn)
+        return causes
 
     def _learn(
         self, prior: Joint, evidence: Evidence, stated: Floats, result: Update, events: list[str]
@@ -224,8 +232,7 @@ class Fusion:
             def loads(rows: Floats, at: slice = at, pick: Floats | None = pick) -> Floats:
                 return rows[at] if pick is None else pick @ rows[at]
 
-            # A set point that has jumped, as a tripped generator's voltage, may keep moving.
-            jumped = np.linalg.norm(loads(result.jumps), axis=1) * ~member.structure.follows
+            jumped = np.linalg.norm(loads(result.jumps), axis=1) * member.structure.is_set
             restless[name] = np.maximum(0.998 * restless[name], 0.02 * jumped)
             if not result.jumps.size and self.trace.by_old is not None:
                 before, after = (

@@ -38,6 +38,18 @@ class Structure:
         """(loads, any): each consumer, with all that answers it."""
         return self.consumers.toarray() + np.outer(self.relief, self.demand)
 
+    @cached_property
+    def trips(self) -> sparse.csc_array:
+        """(loads, any): each generator's loss, with the others' answer."""
+        making = np.flatnonzero(self.relief)
+        block = (np.eye(len(making)) + self.relief[making, None]) * self.size[making]
+        return sparse.eye_array(len(self.size), format="csc")[:, making] @ sparse.csc_array(block)
+
+    @property
+    def is_set(self) -> Bools:
+        """Set points and generators' outputs. After a jump, these no longer move as they did."""
+        return ~self.follows | (self.relief != 0)
+
 
 @dataclass(frozen=True)
 class Motion:
@@ -181,17 +193,23 @@ def learned(structure: Structure, past: Past) -> LoadProcess:
     )
 
 
+def summed(changes: Floats) -> tuple[Floats, float]:
+    """Changes (loads, times) over the filter's memory, scaled so that independent ones keep their
+    variance, and about how many independent samples those are."""
+    span = min(MEMORY_STEPS, changes.shape[1] // 10)
+    sums = uniform_filter1d(changes, span, axis=1, mode="wrap") * np.sqrt(span)
+    return sums, 1.5 * changes.shape[1] / span
+
+
 def _drifts(changes: Floats, floor: Floats) -> Floats:
     """(loads, any): further noise in the directions where changes (loads, times) add up over the
     filter's memory to more than independent ones would by chance."""
-    count = changes.shape[1]
-    span = min(MEMORY_STEPS, count // 10)
     root = triangularize(changes, diagonal=floor)
     white = solve_lower(root, changes)
-    summed = uniform_filter1d(white, span, axis=1, mode="wrap") * np.sqrt(span)
-    ratios, directions = np.linalg.eigh(summed @ summed.T)
-    # The largest eigenvalue that noise gives (Marchenko and Pastur), for about this many samples.
-    beyond = ratios > (1 + np.sqrt((white**2).sum() * span / (1.5 * count))) ** 2
+    sums, samples = summed(white)
+    ratios, directions = np.linalg.eigh(sums @ sums.T)
+    # The largest eigenvalue that noise gives (Marchenko and Pastur).
+    beyond = ratios > (1 + np.sqrt((white**2).sum() / samples)) ** 2
     return root @ directions[:, beyond] * np.sqrt(ratios[beyond] - 1)
 
 

@@ -62,9 +62,12 @@ class Vigilance(NamedTuple):
             streak=streak, lean=lean, loudness=loudness, sigma=sigma, usual_causes=usual
         )
 
-    def is_surprised(self, causes: int) -> bool:
-        """Whether so much went wrong at once that the model itself may be at fault."""
-        return causes >= 4 + self.usual_causes + 3 * np.sqrt(self.usual_causes)
+    def is_surprised(self, causes: int, jumped: bool) -> bool:
+        """Whether so much went wrong at once that the model itself may be at fault.
+
+        A bus that is cut off shows as no more than a jump of its load and a bad voltage.
+        """
+        return causes >= (2 if jumped else 4) + self.usual_causes + 3 * np.sqrt(self.usual_causes)
 
     def after_search(self, found: bool) -> "Vigilance":
         """The search for another grid is slow, so it is put off for longer each time it fails."""

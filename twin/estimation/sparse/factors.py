@@ -76,15 +76,17 @@ def loads_of(structure: Structure, step_s: float, past: Past | None, *, paired: 
         )
     shape, weights = past.motion.shape[:, None], past.motion.weights
     own = _factored(past.own_changes, past.floor, paired)
+    moving = row_squares(past.own_changes) > past.floor**2
     # A few days hold too few independent levels for a covariance, so that of the changes is scaled.
     common = weights @ past.deviations
     ratios = np.sqrt(row_squares(past.deviations - shape * common)) / own.std()
-    moving = row_squares(past.own_changes) > past.floor**2
     ratio = max(np.median(ratios[moving]), 1.0) if moving.any() else 1.0
     nothing = sparse.csr_array((len(shape), 0))
     level = own.times(ratio).plus(Factors(nothing, shape * np.linalg.norm(common)))
-    unseen = usual(structure, *process.USUAL_LEVEL).times(past.unseen[:, 0])
-    change = own.plus(Factors(nothing, shape * np.linalg.norm(past.common_changes)))
+    unseen = usual(structure, *process.USUAL_LEVEL[:2], stray=0.0).times(past.unseen[:, 0])
+    change = own.times(_persistence(past.own_changes[moving])).plus(
+        Factors(nothing, shape * np.linalg.norm(past.common_changes))
+    )
     return Loads(past.motion, level.times(process.WIDER).plus(unseen), change, True)
 
 
@@ -94,6 +96,14 @@ def truncated(root: Floats, rank: int) -> Floats:
     scaled = root / np.maximum(std, 1e-9 * std.max(initial=0.0) + 1e-300)[:, None]
     variances, directions = np.linalg.eigh(scaled.T @ scaled)
     return root @ directions[:, variances > 1e-12 * variances.max(initial=0.0)][:, -rank:]
+
+
+def _persistence(changes: Floats) -> float:
+    """How much further loads go than independent changes would take them, as smooth ones do."""
+    if not len(changes):
+        return 1.0
+    ratios = row_squares(process.summed(changes)[0]) / row_squares(changes)
+    return float(np.sqrt(max(np.median(ratios), 1.0)))
 
 
 def _factored(samples: Floats, floor: Floats, paired: bool) -> Factors:

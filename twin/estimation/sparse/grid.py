@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from twin.arrays import Floats, Ints
+from twin.arrays import Floats
 from twin.estimation.belief import row_squares
 from twin.estimation.fusion.explain import ODD
 from twin.estimation.fusion.grid import Flow
@@ -21,7 +21,7 @@ from twin.estimation.protocol import NetworkView
 from twin.estimation.sparse.factors import Factors, independent, loads_of, truncated, usual
 from twin.estimation.sparse.flow import SolvedGrid
 from twin.estimation.sparse.part import Part, Random, Sources, Track
-from twin.estimation.sparse.update import MEMBERS, Guess, Linear, Update, rms, scores
+from twin.estimation.sparse.update import MEMBERS, Evidence, Guess, Linear, Update, rms, scores
 
 MOST_MODES = 30
 CAUTION = 0.1  # a correction with less than this share of the error's variance says little
@@ -55,6 +55,7 @@ class GridPart(Part):
             self.structure.relief[:, None] * self.structure.size.max(),
             self.structure.consumers,
             sparse.diags_array(self.structure.size),
+            self.structure.trips,
         ]
         self._causes = sparse.hstack(list(map(sparse.csc_array, columns)), format="csc")
 
@@ -100,7 +101,7 @@ class GridPart(Part):
     def causes(self, track: Track) -> sparse.csc_array:
         return self._causes
 
-    def corrected(self, track: Track, result: Update, linear: Linear, rows: Ints) -> Track:
+    def corrected(self, track: Track, result: Update, linear: Linear) -> Track:
         assert isinstance(linear, SolvedGrid)
         axes, members = self._axes, result.posterior.errors
         variance = (axes @ result.prior.own @ axes.T).diagonal()
@@ -112,22 +113,40 @@ class GridPart(Part):
         heard = min(np.count_nonzero(result.pulls[:, 1]) / max(len(self.view.measured), 1), 1.0)
         noise = (axes @ self.noise(track.vigilance, heard).own).power(2).sum(axis=1)
         variance = np.maximum(variance * np.exp(np.clip(lean, -1, 1)) - noise, 0.0)
+        variance = np.minimum(variance, rms(left) ** 2)  # which is all that a constant needs
         guess = result.posterior._replace(own=axes.T @ sparse.diags_array(variance) @ axes)
         return track._replace(guess=guess, near=linear.voltage)
 
     def rivals(
-        self, track: Track, result: Update, linear: Linear, rows: Ints
+        self, track: Track, result: Update, linear: Linear, evidence: Evidence
     ) -> Iterator[tuple[str, Track]]:
         assert isinstance(linear, SolvedGrid)
-        gains = -scores(linear.by_branches(result.raw_pulls, rows))  # from a lower admittance
-        gains[list(track.opened)] *= -1
-        for branch in np.argsort(-gains)[:BRANCHES_TRIED].tolist():
-            if gains[branch] > ODD and (name := self.flow.layout.names.get(branch)):
+        gains = -scores(linear.by_branches(result.raw_pulls, evidence.rows))  # as admittance falls
+        gains[list(track.opened)] = 0.0
+        likely = [at for at in np.argsort(-gains)[:BRANCHES_TRIED].tolist() if gains[at] > ODD]
+        found = sorted(track.opened - self._known_open(track.time_s))
+        bridges = self._to_dark_buses(linear, evidence, track.opened)
+        for branch in dict.fromkeys([*likely, *bridges[:BRANCHES_TRIED], *found]):
+            if name := self.flow.layout.names.get(branch):
                 change = "closed" if branch in track.opened else "open"
                 yield (
                     f"branch {name} found {change}",
                     track._replace(opened=track.opened ^ {branch}),
                 )
+
+    def _to_dark_buses(
+        self, linear: Linear, evidence: Evidence, opened: frozenset[int]
+    ) -> list[int]:
+        """The branches between buses that read no voltage and the others. A bus's only branch
+        carries its load at any admittance, so no slope points to it."""
+        layout, rows = self.flow.layout, evidence.rows
+        is_dark = (abs(evidence.value) < 0.1) & (abs(linear.values[rows]) > 0.5)
+        names = self.view.model.channels
+        dark = [row for row in rows[is_dark] if names[row].endswith(("v_re", "v_im", "v_mag"))]
+        at_dark = np.isin(layout.circuit.end_node, self.flow.outputs.readout.node[dark])
+        ends = np.bincount(layout.branch, at_dark)
+        leading = np.flatnonzero((ends > 0) & (ends < np.bincount(layout.branch)))
+        return [branch for branch in leading.tolist() if branch not in opened]
 
     def _known_open(self, time_s: float) -> frozenset[int]:
         model: Any = self._models.at(time_s)

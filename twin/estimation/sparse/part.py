@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from twin.arrays import Complexes, Floats, Ints
+from twin.arrays import Complexes, Floats
 from twin.estimation.fusion.explain import PRICE
 from twin.estimation.fusion.members import Feed
 from twin.estimation.fusion.process import Structure
@@ -65,11 +65,11 @@ class Part(ABC):
     def causes(self, track: Track) -> sparse.csc_array:
         """(states, any): the jumps that may happen."""
 
-    def corrected(self, track: Track, result: Update, linear: Linear, rows: Ints) -> Track:
+    def corrected(self, track: Track, result: Update, linear: Linear) -> Track:
         return track._replace(guess=result.posterior)
 
     def rivals(
-        self, track: Track, result: Update, linear: Linear, rows: Ints
+        self, track: Track, result: Update, linear: Linear, evidence: Evidence
     ) -> Iterator[tuple[str, Track]]:
         """Other networks that might explain the readings better."""
         return iter(())
@@ -133,7 +133,7 @@ class Part(ABC):
             evidence = self._evidence(track, readings, random)
             track, result, linear = self._best(track, linear, evidence, random, events)
             track = self._learned(track, readings, result, random, events, is_first)
-            track = self.corrected(track, result, linear, rows)
+            track = self.corrected(track, result, linear)
             flagged, (biased, at) = result.explanation.dropped.copy(), track.biases.among(rows)
             flagged[biased] |= (abs(track.biases.mean) > 3 * rms(track.biases.errors))[at]
             estimate = estimate._replace(value=linear.values, flagged=flagged)
@@ -166,10 +166,10 @@ class Part(ABC):
             return prior, *update(solve, at_mean, prior.guess, evidence, causes, seed)
 
         best = updated(track, linear)
-        if vigilance.idle or not vigilance.is_surprised(best[1].causes):
+        if vigilance.idle or not vigilance.is_surprised(best[1].causes, bool(best[1].jumps.size)):
             return track._replace(vigilance=vigilance.without_search()), *best[1:]
         least, chosen = best[1].cost - 2 * PRICE, None
-        for label, rival in self.rivals(track, best[1], linear, evidence.rows):
+        for label, rival in self.rivals(track, best[1], linear, evidence):
             trial = updated(rival, self.solve(rival, rival.guess.mean, linear))
             if trial[1].cost < least:
                 best, least, chosen = trial, trial[1].cost, label
@@ -187,8 +187,7 @@ class Part(ABC):
     ) -> Track:
         rows, found, at = readings.rows, result.explanation, self.at_loads
         vigilance = track.vigilance.after(rows, readings.sigma, found)
-        # A set point that has jumped, as a tripped generator's voltage, may keep moving.
-        jumped = np.linalg.norm(result.jumps[at], axis=1) * ~self.structure.follows
+        jumped = np.linalg.norm(result.jumps[at], axis=1) * self.structure.is_set
         restless, pace = (
             np.maximum(0.998 * vigilance.restless[""], 0.02 * jumped),
             vigilance.pace[""],

@@ -70,7 +70,7 @@ class GasSimulation:
                 break
             if not np.isfinite(error):
                 raise _failure(equations, old, "the pipe equations have no solution")
-            if self._solve is None or error > 0.2 * last:  # the old factorisation has gone stale
+            if self._solve is None or error > 0.05 * last:  # the old factorisation has gone stale
                 self._solve = _solver(
                     storage + sparse.diags_array(weight) @ equations.jacobian(new)
                 )
