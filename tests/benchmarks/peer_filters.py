@@ -76,6 +76,13 @@ class FilterPy(Filter):
         return Correction(as_belief(ukf.x, ukf.P), None, float(ukf.y @ ukf.SI @ ukf.y))
 
 
+class PlainFilterPy(FilterPy):
+    """On the model's public ``advance``, which knows of one point at a time, as a user's would."""
+
+    def time_update(self, transition):
+        self.ukf.predict(fx=lambda point, dt: transition(point[:, None])[:, 0])
+
+
 class BatchedFilterPy(FilterPy):
     """With FilterPy's loop over the points replaced, to show how much of the gap that loop is."""
 

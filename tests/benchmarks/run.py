@@ -18,6 +18,8 @@ ROWS = {
     "sweep": "sweep_cores",
     "utkf": "utkf_step",
     "scaling": "scaling",
+    "sizes": "sizes",
+    "large": "large_day",
 }
 
 

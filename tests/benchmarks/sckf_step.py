@@ -1,7 +1,7 @@
 """One step of sckf on IEEE 39 and GasLib-40, from the readings to every channel and its σ."""
 
 import numpy as np
-from peer_filters import BatchedFilterPy, FilterPy, StoneSoup, sckf_with
+from peer_filters import BatchedFilterPy, FilterPy, PlainFilterPy, StoneSoup, sckf_with
 from timing import equal, faster, race
 from workloads import SCENARIO, setup_and_samples
 
@@ -10,6 +10,7 @@ from twin.estimation.recipes import FilterOptions, sckf
 PEERS = {
     "FilterPy": (FilterPy, 15),
     "Stone Soup": (StoneSoup, 15),
+    "FilterPy, with no work shared between points": (PlainFilterPy, None),
     "FilterPy, altered to take all points at once": (BatchedFilterPy, None),
 }
 

@@ -160,6 +160,7 @@ def test_at_real_size_fusion_is_sparse_by_itself_and_beats_least_squares(run, re
     results = run(keys | {"duration": "30min", "history": "5h"})
     assert (rmse(results).loc["fusion"] < rmse(results).loc["wls"]).all()
     assert (results.scores.coverage["fusion"] > 0.88).all()
+    assert "fusion: takes its sparse form, as there are about 3,846 states" in results.run["notes"]
 
 
 def test_the_large_grids_have_matpower_s_bus_numbers():

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from twin.clock import format_duration
 from twin.errors import InputError, suggest
 from twin.estimation.protocol import Estimator, Setup
-from twin.estimation.recipes import RECIPES, Recipe
+from twin.estimation.recipes import RECIPES, FusionOptions, Recipe
 from twin.scenario import own
 from twin.scenario.checker import Checker
 from twin.scenario.guarded import Guarded
@@ -23,6 +23,7 @@ class Choice(NamedTuple):
     build: Callable[[Setup], Estimator]
     source: str | None = None  # the hash of a user's code
     smooths: bool = False  # it reads ahead, so only a replay can run it
+    note: str | None = None
 
 
 def read_estimators(
@@ -41,9 +42,9 @@ def read_estimators(
                     recipe.options, given, partial(check.where, "estimator", name), check.problems
                 ).value
                 if is_run:
-                    chosen[name] = Choice(
-                        partial(_built_in, recipe, options), None, getattr(options, "smooth", False)
-                    )
+                    options, note = _with_form(check, name, options)
+                    smooths = getattr(options, "smooth", False)
+                    chosen[name] = Choice(partial(_built_in, recipe, options), None, smooths, note)
                     _check_needs(check, name, recipe, periods_s)
                     _check_size(check, name, kind, options)
                 continue
@@ -84,10 +85,21 @@ def _check_needs(
         )
 
 
+def _with_form(check: Checker, name: str, options: Any) -> tuple[Any, str | None]:
+    """fusion's options with its form settled, and a note if the size chose the sparse one."""
+    if not isinstance(options, FusionOptions) or options.form != "auto":
+        return options, None
+    states = sum(site.states * site.parts for site in check.sites.values())
+    if not options.is_sparse(states):
+        return options.model_copy(update={"form": "dense"}), None
+    note = f"{name}: takes its sparse form, as there are about {states:,} states"
+    return options.model_copy(update={"form": "sparse"}), note
+
+
 def _check_size(check: Checker, name: str, kind: str, options: Any) -> None:
-    states = {network: site.states for network, site in check.sites.items()}
-    is_sparse = kind == "wls" or (kind == "fusion" and options.is_sparse(sum(states.values())))
-    for network, count in states.items():
+    is_sparse = kind == "wls" or getattr(options, "form", None) == "sparse"
+    for network, site in check.sites.items():
+        count = site.states * (site.parts if kind == "fusion" else 1)
         if is_sparse and network != "power" and count > MOST_PIPE_STATES:
             raise InputError(
                 f"{name} holds up to {MOST_PIPE_STATES:,} states of a pipe network, and {network} "

@@ -36,6 +36,10 @@ class PowerSite(Site):
         return 2 * len(self.circuit.voltage)
 
     @property
+    def parts(self) -> int:
+        return 1 + len(self.orders)
+
+    @property
     def orders(self) -> list[int]:
         return self.table.harmonics.orders if self.table.harmonics else []
 

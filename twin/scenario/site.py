@@ -90,6 +90,11 @@ class Site(ABC):
     def states(self) -> int:
         """About how many its model has, without building that."""
 
+    @property
+    def parts(self) -> int:
+        """How many models it has: one, and one more for each harmonic order."""
+        return 1
+
     @abstractmethod
     def drawing(self) -> dict[str, Any]:
         """``nodes``: each id's x and y, or None. ``edges``: each one's nodes, kind and any id."""

@@ -49,6 +49,7 @@ class Study:
         check.each("link", self._check_channels)
         check.each("concentrator", self._check_channels)
         self.estimators = read_estimators(check, self.periods_s)
+        self.notes += [choice.note for choice in self.estimators.values() if choice.note]
         self.outside, self.wires = read_outside(check, self)
         self._check_size()
         check.problems.raise_any()

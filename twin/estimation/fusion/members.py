@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -41,6 +41,7 @@ class Member:
     structure: Structure
     parameters: int
     parameter_std: float  # once they are in doubt
+    unchecked_share: ClassVar[float] = 0.7  # of that, where there is no history
 
     def __post_init__(self) -> None:
         self.view = next(iter(self.views.values()))
@@ -65,10 +66,16 @@ class Member:
         raise NotImplementedError
 
     def doubted_parameters(self) -> Belief | None:
-        """The factors that fit the history, if it shows that they are not all one."""
+        """The factors that fit the history, if it shows that they are not all one.
+
+        Wrong parameters look much like other loads, so without a history they are always in doubt.
+        """
         past = self.view.history.reference
-        if len(past) < LEAST_STEPS or not self.parameters:
+        if not self.parameters:
             return None
+        if len(past) < LEAST_STEPS:
+            doubt = self.unchecked_share * self.parameter_std
+            return Belief(np.ones(self.parameters), doubt * np.eye(self.parameters))
         misses, slopes = self.misfits(past[:: max(len(past) // FITTED_STEPS, 1)])
         if abs(misses).max(initial=0.0) < 1e-6:
             return None
@@ -114,6 +121,8 @@ def grid_feeds(flow: Flow, transfers: Sequence[Transfer]) -> list[Feed]:
 
 class GridMember(Member):
     """Its state is the loads alone, of all harmonic orders together."""
+
+    unchecked_share = 0.5
 
     def __init__(self, views: Mapping[str, NetworkView], transfers: Sequence[Transfer]) -> None:
         models: dict[str, Any] = {part: view.model for part, view in views.items()}
@@ -198,14 +207,6 @@ class PipeMember(Member):
             *(model.momentum_misses(channels) for channels in reference), strict=True
         )
         return np.concatenate(misses), np.vstack([np.diag(each) for each in frictions])
-
-    def doubted_parameters(self) -> Belief | None:
-        """Wrong friction looks like wrong loads. So without a history to tell, it is in doubt."""
-        if self.parameters and len(self.view.history.times_s) < LEAST_STEPS:
-            return Belief(
-                np.ones(self.parameters), 0.7 * self.parameter_std * np.eye(self.parameters)
-            )
-        return super().doubted_parameters()
 
     def learn(self, factors: Floats, sources: Mapping[str, Floats]) -> None:
         super().learn(factors, sources)
