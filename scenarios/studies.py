@@ -67,6 +67,14 @@ class Studies:
             flush=True,
         )
 
+    def show_once(
+        self, case: str, title: str, scenario: Keys, figures: Callable[[Keys], "pd.Series[float]"]
+    ) -> None:
+        """Print figures that need more than a run's metrics, for the first seed."""
+        if not self.options.cases or case in self.options.cases:
+            found = figures({**scenario, "truth": self.options.truth[0]})
+            print(f"\n{case}: {title}\n{found.to_string(float_format='{:.3g}'.format)}", flush=True)
+
 
 def score(name: str, *quantities: str) -> Figures:
     """One score of some quantities, or of all."""

@@ -1,10 +1,14 @@
 """fusion against the papers' methods, on every built-in scenario, clean and with faults."""
 
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+import twin
+from twin.channels import quantity_of
 
 from .studies import Keys, Studies, score, together
 
@@ -66,11 +70,31 @@ def real_loads(data: Path, folder: Path) -> dict[str, str]:
     return {"file": str(folder.absolute() / "loads.csv"), "column": "*"}
 
 
+def hindsight(scenario: Keys) -> "pd.Series[float]":
+    """fusion's RMSE over that of its smoother, which also knows the later readings.
+
+    No filter can be expected to gain more on fusion than that.
+    """
+    keys, smooth = {**scenario, "estimators": ["fusion"]}, {"estimator.fusion.smooth": True}
+    with tempfile.TemporaryDirectory() as scratch:
+        run = twin.run(keys, out=Path(scratch, "run"))
+        samples = run.folder / "measurements.parquet"
+        replay = twin.replay(keys, samples, set=smooth, out=Path(scratch, "replay"))
+        truth, filtered, smoothed = (
+            table.set_index(["time", "channel"])["value"]
+            for table in (run.truth, run.estimates, replay.estimates)
+        )
+    squares = pd.DataFrame({"filter": filtered - truth, "smoother": smoothed - truth}).dropna() ** 2
+    means = squares.groupby(lambda key: quantity_of(key[1]).name).mean()
+    means = means.reindex(["voltage", "pressure", "gas load", "gas flow"]).dropna()
+    return (means["filter"] / means["smoother"]) ** 0.5
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     studies = Studies(
         __doc__,
         "fusion",
-        [*RIVALS, "trip", "parameters", "no-history", "real-demand"],
+        [*RIVALS, "trip", "parameters", "no-history", "real-demand", "hindsight"],
         argv,
         truths=["finer"],
     )
@@ -90,6 +114,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         # The voltages of sckf-lstm are those of sckf, which needs no training.
         real = MAIN | {"power": power, "estimators": ["robust-kf", "sckf", "fusion"]}
         studies.show("real-demand", "AEMO and the substations", real, figures)
+    for scenario in RIVALS:
+        studies.show_once("hindsight", scenario, {"extends": scenario}, hindsight)
 
 
 if __name__ == "__main__":

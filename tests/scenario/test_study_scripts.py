@@ -11,7 +11,10 @@ from twin.scenario.study import Study
 )
 def test_every_case_of_a_study_script_is_a_sound_scenario(paper, monkeypatch):
     cases = []
-    monkeypatch.setattr(Studies, "show", lambda _, case, title, keys, figures: cases.append(keys))
+    for method in "show", "show_once":
+        monkeypatch.setattr(
+            Studies, method, lambda _, case, title, keys, figures: cases.append(keys)
+        )
     importlib.import_module(f"twin.scenarios.study_{paper}").main([])
     assert cases
     for keys in cases:

@@ -41,7 +41,7 @@ def fit_steady(
     """Gauss-Newton steps on the drivers. ``robust`` weights readings by their residuals."""
     prior, rows, sigma = prior or view.typical_drivers, readings.rows, readings.sigma
     measurement = Measurement(model, readings, view.angles)
-    shift, factor = np.zeros(len(prior.mean)), np.ones(len(rows))
+    shift, factor, last = np.zeros(len(prior.mean)), np.ones(len(rows)), 0.0
     state, by_drivers = model.steady(prior.mean)
     if not len(rows) or not len(shift):
         return Fit(state, by_drivers @ prior.root, 0.0, factor)
@@ -55,15 +55,22 @@ def fit_steady(
             factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 12 else 1.0)
         widening = np.sqrt(factor)
         if scales_only:  # ``settled`` is a projection, and so its own transpose
-            slope = model.settled(jacobian.T).T * scale
+            slope = model.settled(jacobian.T).T
+            slope *= scale
         else:
             slope = jacobian @ (by_drivers @ prior.root)
         slope /= (sigma * widening)[:, None]
         problem = Whitened(slope, residual / (sigma * widening) + slope @ shift)
         moved, shift = abs(slope @ (problem.shift - shift) * widening).max(), problem.shift
         state, by_drivers = model.steady(prior.mean + prior.root @ shift)
-        if moved < 0.05 and (not robust or iteration > 12):
+        # In σ. What is left after a step is smaller again, by about the factor that the step was.
+        if (
+            (moved < 0.05 and iteration > 12)
+            if robust
+            else (moved < 0.05 or moved**2 < 0.005 * last)
+        ):
             break
+        last = moved
     posterior, _, nis = problem.correction(prior)
     root = np.hstack([posterior.root, prior.root @ _doubts(problem)]) if robust else posterior.root
     return Fit(state, by_drivers @ root, nis, factor)

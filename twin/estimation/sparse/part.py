@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -81,22 +82,22 @@ class Part(ABC):
         random, fed = np.random.default_rng(seed), np.zeros((len(self.structure.size), 1 + MEMBERS))
         for load, source, gain in self.feeds:
             fed[load] += gain * sources[source]
-        events: list[str] = []
+        events: tuple[str, ...] = ()
         if track:
-            steps = (time_s - track.time_s) / self.view.step_s
-            prior = self.predict(track, time_s, fed, random)
-            biases = track.biases.drifted(track.vigilance.sigma, steps, random)
-            if outcome := self._tried(prior._replace(biases=biases), readings, random, events):
-                return outcome
-            events = ["diverged and restarted"]
-        outcome = None
-        for _ in range(1 if self.view.model.static else 3):  # pipes: at rest under better loads
-            prior = self.start(time_s, fed, random, outcome.track if outcome else None)
-            outcome = self._tried(prior, readings, random, list(events), is_first=True)
-        if outcome:
-            return outcome
+            with _failing():
+                steps = (time_s - track.time_s) / self.view.step_s
+                prior = self.predict(track, time_s, fed, random)
+                biases = track.biases.drifted(track.vigilance.sigma, steps, random)
+                return self._outcome(prior._replace(biases=biases), readings, random, [], False)
+            events = ("diverged and restarted",)
         prior = self.start(time_s, fed, random, None)
-        unread = self._outcome(prior, NO_READINGS, random, events, True)
+        with _failing():
+            outcome = self._outcome(prior, readings, random, [*events], True)
+            for _ in range(0 if self.view.model.static else 2):  # at rest under better loads
+                nearer = self.start(time_s, fed, random, outcome.track)
+                outcome = self._outcome(nearer, readings, random, [*events], True)
+            return outcome
+        unread = self._outcome(prior, NO_READINGS, random, [*events], True)
         flagged = np.ones(len(readings.rows), dtype=bool)
         return unread._replace(estimate=unread.estimate._replace(flagged=flagged))
 
@@ -108,22 +109,6 @@ class Part(ABC):
         usual = self.loads.change.times(vigilance.pace[""])
         return usual.plus(independent(vigilance.restless[""])).times(np.sqrt(steps))
 
-    def _tried(
-        self,
-        prior: Track,
-        readings: Readings,
-        random: Random,
-        events: list[str],
-        is_first: bool = False,
-    ) -> Outcome | None:
-        try:
-            with np.errstate(all="ignore"):
-                outcome = self._outcome(prior, readings, random, events, is_first)
-        except (RuntimeError, np.linalg.LinAlgError):  # a singular matrix
-            return None
-        is_sound = np.isfinite(outcome.estimate.value).all() and np.isfinite(outcome.errors).all()
-        return outcome if is_sound else None
-
     def _outcome(
         self, track: Track, readings: Readings, random: Random, events: list[str], is_first: bool
     ) -> Outcome:
@@ -132,7 +117,7 @@ class Part(ABC):
         if len(rows := readings.rows):
             evidence = self._evidence(track, readings, random)
             track, result, linear = self._best(track, linear, evidence, random, events)
-            track = self._learned(track, readings, result, random, events, is_first)
+            track = self._learned(track, evidence, readings.sigma, result, random, events, is_first)
             track = self.corrected(track, result, linear)
             flagged, (biased, at) = result.explanation.dropped.copy(), track.biases.among(rows)
             flagged[biased] |= (abs(track.biases.mean) > 3 * rms(track.biases.errors))[at]
@@ -141,6 +126,8 @@ class Part(ABC):
                 estimate = estimate._replace(innovation_std=result.innovation_std, nis=result.nis)
         errors = linear.forward(track.guess.errors)
         std = np.hypot(rms(errors), self.blur)
+        if not np.isfinite(estimate.value + std).all():
+            raise FloatingPointError("the estimate is not finite")
         return Outcome(track, estimate._replace(std=std, events=tuple(events)), errors)
 
     def _evidence(self, track: Track, readings: Readings, random: Random) -> Evidence:
@@ -179,14 +166,15 @@ class Part(ABC):
     def _learned(
         self,
         track: Track,
-        readings: Readings,
+        evidence: Evidence,
+        stated: Floats,
         result: Update,
         random: Random,
         events: list[str],
         is_first: bool,
     ) -> Track:
-        rows, found, at = readings.rows, result.explanation, self.at_loads
-        vigilance = track.vigilance.after(rows, readings.sigma, found)
+        rows, found, at = evidence.rows, result.explanation, self.at_loads
+        vigilance = track.vigilance.after(rows, stated, found)
         jumped = np.linalg.norm(result.jumps[at], axis=1) * self.structure.is_set
         restless, pace = (
             np.maximum(0.998 * vigilance.restless[""], 0.02 * jumped),
@@ -204,7 +192,7 @@ class Part(ABC):
                 0.9 if self.loads.is_learned else 0.2,
             )
         shifted, leaning = list(found.biases), np.flatnonzero(vigilance.leaning())
-        sizes = np.array(list(found.biases.values())) * readings.sigma[shifted]
+        sizes = np.array(list(found.biases.values())) * evidence.sigma[shifted]
         biases = track.biases.corrected(rows, result.pulls)
         biases = biases.shifted(rows[shifted], sizes, result.innovation_std[shifted], random)
         biases = biases.shifted(
@@ -213,3 +201,13 @@ class Part(ABC):
         events += ["sensor bias found"] * (len(biases.mean) - len(track.biases.mean))
         vigilance = vigilance.forgiven(leaning)._replace(pace={"": pace}, restless={"": restless})
         return track._replace(vigilance=vigilance, biases=biases)
+
+
+@contextmanager
+def _failing() -> Iterator[None]:
+    """Readings beyond all reason end in an overflow or a singular matrix."""
+    with (
+        suppress(FloatingPointError, RuntimeError, np.linalg.LinAlgError),
+        np.errstate(all="ignore"),
+    ):
+        yield

@@ -152,6 +152,10 @@ def _linear_update(
         left_out = suspects[[*np.flatnonzero(new.dropped), *new.biases]]
         if not len(left_out) + len(new.jumps):
             break
+        if passes == PASSES - 1:  # too many to weigh, so the prediction alone judges the rest
+            far = (abs(surprise) > ODD) & (abs(innovations[:, 0]) > ODD * innovation_std)
+            far[suspects] = False
+            found.dropped[far], found.surprise[far], sigma[far] = True, surprise[far], np.inf
         # A reading with a new bias says nothing of the state either.
         found.dropped[suspects[new.dropped]], sigma[left_out] = True, np.inf
         found.surprise[suspects[new.dropped]] = new.surprise[new.dropped]
