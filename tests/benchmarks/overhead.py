@@ -89,7 +89,7 @@ def ours(hours):
 def measure(quick):
     hours, ours_s, bare_s = 6 if quick else 24, [], []
     warm_up()
-    for _ in range(3):
+    for _ in range(3 if quick else 7):
         (full_s, steps), (idle_s, idle_steps) = ours(hours), bare(hours)
         if steps != idle_steps:
             raise Unequal(f"{steps} steps against {idle_steps}")

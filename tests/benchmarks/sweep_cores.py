@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from statistics import median
 
 from timing import Unequal, faster
 from workloads import SCENARIO, settings, warm_up
@@ -20,7 +21,12 @@ def sweep(jobs, seeds, duration):
 def measure(quick):
     seeds, duration = (2, "1h") if quick else (12, "12h")
     warm_up()
-    (two_s, two), (one_s, one) = sweep(2, seeds, duration), sweep(1, seeds, duration)
-    if not (one.complete and two.complete and one.scores.equals(two.scores)):
-        raise Unequal("a run failed, or the scores are not the same")
-    yield faster(f"{seeds} runs of {duration}, 2 cores against 1", two_s, one_s, 1.7, "same scores")
+    times_s = {1: [], 2: []}
+    for _ in range(1 if quick else 3):
+        (two_s, two), (one_s, one) = sweep(2, seeds, duration), sweep(1, seeds, duration)
+        if not (one.complete and two.complete and one.scores.equals(two.scores)):
+            raise Unequal("a run failed, or the scores are not the same")
+        times_s[1].append(one_s)
+        times_s[2].append(two_s)
+    what = f"{seeds} runs of {duration}, 2 cores against 1"
+    yield faster(what, median(times_s[2]), median(times_s[1]), 1.7, "same scores")

@@ -175,6 +175,7 @@ def test_every_output_of_a_run_with_a_dead_bus_and_a_blind_estimator_is_strict_j
 
     def checked(self, outputs):
         senders.add(self.sid)
+        self._unchecked = set()  # as in a process of its own
         return json.loads(json.dumps(get_data(self, outputs), allow_nan=False))
 
     monkeypatch.setattr(Adapter, "get_data", checked)

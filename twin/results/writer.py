@@ -36,20 +36,21 @@ class _Names:
         return len(self._numbers) - 1
 
     def __call__(self, cell: Any) -> Any:
-        numbers = self._numbers
         if not isinstance(cell, _SEQUENCES):
-            return numbers.setdefault(cell, len(self))
+            return self._number(cell)
         if id(cell) in self._known:  # a network sends the same tuple of channels in every step
             return self._known[id(cell)][1]
         try:
-            found = np.fromiter(map(numbers.__getitem__, cell), np.int32, len(cell))
+            found = np.fromiter(map(self._numbers.__getitem__, cell), np.int32, len(cell))
         except KeyError:
-            found = np.array(
-                [numbers.setdefault(each, len(numbers) - 1) for each in cell], np.int32
-            )
+            found = np.array(list(map(self._number, cell)), np.int32)
         if isinstance(cell, tuple) and len(self._known) < 100:
             self._known[id(cell)] = (cell, found)
         return found
+
+    def _number(self, text: object) -> int:
+        """pandas has NaN for a missing text."""
+        return self._numbers.setdefault(text, len(self)) if isinstance(text, str) else -1
 
     def array(self, numbers: NDArray[np.int32]) -> pa.Array:
         if len(self._dictionary) < len(self):
