@@ -150,10 +150,11 @@ def studied(structure: Structure, step_s: float, times_s: Floats, loads: Floats)
     deviation = loads - mean - np.outer(waves @ daily, shape)
     common = deviation @ weights
     motion = replace(guess, mean=mean, shape=shape, weights=weights, daily=daily)
+    usual = 0.0
     if days >= 2:  # a shorter history does not show the mean that loads return to
         own = _pull(deviation - np.outer(common, shape))
         # Consumers share one figure. A coupling's error, which is soon forgotten, keeps its own.
-        usual = np.median(own[structure.follows]) if structure.follows.any() else 0.0
+        usual = float(np.median(own[structure.follows])) if structure.follows.any() else 0.0
         motion = replace(
             motion,
             own_pull=np.where(own > 5 * usual + 0.05, own, usual),
@@ -170,13 +171,16 @@ def studied(structure: Structure, step_s: float, times_s: Floats, loads: Floats)
     memory = float(np.clip(second / first, 0.3, 0.98)) if first > 0 else 0.5
     explained = float(np.clip(first / memory / power, 0, 0.9)) if power else 0.0
     seen = np.minimum(size, structure.size)
+    # Loads that never return to their mean have shown only a few of the ways they can differ.
+    levels = len(times_s) * usual / 2
+    missed = 0.3 * np.sqrt(max(1 - levels / 3, 0.0)) * (structure.nominal != 0)
     return Past(
         replace(motion, trend_memory=memory, trend_std=float(np.sqrt(explained * power))),
         deviation.T / np.sqrt(len(times_s)),
         (changes - np.outer(shape, together)) / np.sqrt(len(together)),
         together * np.sqrt((1 - explained) / len(together)),
         seen,
-        np.clip(1 - days / 2, 0.002 * seen / structure.size, 1)[:, None],
+        np.clip(1 - days / 2, np.maximum(0.002 * seen / structure.size, missed), 1)[:, None],
     )
 
 
