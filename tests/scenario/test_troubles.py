@@ -329,20 +329,18 @@ def test_angles_wrap_at_half_a_turn(run, tmp_path, name):
     assert results.scores.rmse[name, "voltage angle"] < 0.1
 
 
-def test_a_wrong_start_becomes_no_trend_and_locks_no_sensor_out(run):
-    """Without its current, nothing contradicts bus 4's first, bad voltage."""
+def test_mending_a_blind_start_does_not_become_a_trend(run):
+    """At first no sensor sees bus 5, so the estimate keeps its nominal voltage."""
+    blind = ["power/bus/4/i_*", "power/bus/6/i_*", "power/branch/6-5/*"]
     keys = {
+        "extends": "ieee39-gaslib40",
         "duration": "2h",
-        "history": "4h30min",
+        "history": "0s",
         "estimators": ["robust-kf"],
         "estimator": {"robust-kf": FIXED | {"beta": 0.1}},
-        "extends": "ieee39-gaslib40",
-        "fault": [
-            {"kind": "dropout", "channels": "power/bus/4/i_*", "end": "1min"},
-            {"kind": "bias", "channels": "power/bus/4/v_im", "size": "20sigma", "end": "1min"},
-        ],
+        "fault": [{"kind": "dropout", "channels": blind, "end": "1min"}],
     }
     results = run(keys)
-    error = (wide(results.estimates) - wide(results.truth))["power/bus/4/i_re"].dropna()
+    error = (wide(results.estimates) - wide(results.truth))["power/branch/6-5/i_re"].dropna()
     assert abs(error.iloc[0]) > 3
-    assert error.iloc[2:].abs().max() < 0.1
+    assert error.iloc[1:].abs().max() < 0.1

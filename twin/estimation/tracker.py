@@ -72,16 +72,12 @@ class Tracker:
             outcome = self._update(outcome, model, readings, time_s - track.time_s)
         if not _is_sound(outcome.track.belief, model):
             return self._start(model, time_s, readings)._replace(events=("diverged and restarted",))
-        heard = _counted(track.heard, readings, outcome.flagged)
-        is_early = time_s - track.started_s <= recovery.PATIENCE * view.step_s
-        if is_early and (
-            outcome.events or (abs(outcome.track.streaks.length[heard == 1]) > 1).any()
-        ):
-            # Either a jump, or a sensor that has been odd ever since its first reading. More likely
-            # the first readings were wrong, and all that they implied.
+        if outcome.events and time_s - track.started_s <= recovery.PATIENCE * view.step_s:
+            # More likely than a jump, the first readings were wrong, and all that they implied.
             return outcome._replace(track=self._start(model, time_s, readings).track)
         mean = outcome.track.belief.mean
         drivers = mean if model.static else model.observe(mean[:, None], view.driver_rows)[:, 0]
+        heard = _counted(track.heard, readings, outcome.flagged)
         # Then the past is no guide. A channel's first reading mends what the start could only
         # guess, and a forecaster would take that for a trend.
         if (
