@@ -73,7 +73,7 @@ def real_loads(data: Path, folder: Path) -> dict[str, str]:
 def hindsight(scenario: Keys) -> "pd.Series[float]":
     """fusion's RMSE over that of its smoother, which also knows the later readings.
 
-    No filter can be expected to gain more on fusion than that.
+    It shows how much there is left to gain from these sensors, under its model of the loads.
     """
     keys, smooth = {**scenario, "estimators": ["fusion"]}, {"estimator.fusion.smooth": True}
     with tempfile.TemporaryDirectory() as scratch:

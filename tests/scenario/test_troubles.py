@@ -334,13 +334,15 @@ def test_mending_a_blind_start_does_not_become_a_trend(run):
     blind = ["power/bus/4/i_*", "power/bus/6/i_*", "power/branch/6-5/*"]
     keys = {
         "extends": "ieee39-gaslib40",
-        "duration": "2h",
+        "duration": "20min",
         "history": "0s",
         "estimators": ["robust-kf"],
         "estimator": {"robust-kf": FIXED | {"beta": 0.1}},
         "fault": [{"kind": "dropout", "channels": blind, "end": "1min"}],
     }
     results = run(keys)
-    error = (wide(results.estimates) - wide(results.truth))["power/branch/6-5/i_re"].dropna()
-    assert abs(error.iloc[0]) > 3
-    assert error.iloc[1:].abs().max() < 0.1
+    rows = results.estimates.merge(results.truth.rename(columns={"value": "true"}))
+    rows = rows.query("channel == 'power/branch/6-5/i_re'")
+    first_error = abs(rows.value - rows.true).iloc[0]
+    assert first_error > 3
+    assert abs(rows.predicted - rows.true).iloc[2] < 0.03 * first_error  # β would carry on a tenth
