@@ -249,3 +249,12 @@ def test_a_branch_to_a_missing_bus_is_named():
     net.line.loc[3, "to_bus"] = 99
     with pytest.raises(InputError, match="nine: line 3: its to_bus 99 is not in the bus table"):
         grid_from_pandapower(net, "nine")
+
+
+def test_a_large_grid_starts_at_half_its_load():
+    grid = power_case("case2869pegase")
+    demand, generation = grid.demand / 2, grid.generation / 2
+    voltage = Newton(grid).solve(demand, generation)
+    mismatch = voltage * (grid.admittance @ voltage).conj() - generation + demand
+    assert abs(np.delete(mismatch, grid.slack).real).max() < 1e-5
+    assert abs(voltage).min() > 0.95

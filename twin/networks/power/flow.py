@@ -18,6 +18,7 @@ from twin.networks.power.grid import Grid
 
 DENSE_NODES = 150  # below this, a dense product is quicker than a sparse one
 TOLERANCE_PU = 1e-10
+APPROACHES = 20
 SLOW = 0.02  # the ratio of two steps above which a new factorisation pays
 # These may first take effect at some load far from the nominal one, where no check would see it.
 RUNPP_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack")
@@ -45,12 +46,26 @@ class Newton:
         # Where the unknowns lie in (magnitude, angle) pairs, and their equations in (P, Q) pairs.
         self.unknowns = np.concatenate([2 * self.angles + 1, 2 * self.magnitudes])
         self.equations = np.concatenate([2 * self.angles, 2 * self.magnitudes + 1])
-        self.voltage = grid.voltage * grid.live
+        self.voltage, self._case = grid.voltage * grid.live, (grid.demand, grid.generation)
         dense = grid.nodes <= DENSE_NODES
         self.admittance = grid.admittance.toarray() if dense else grid.admittance
         self.correction: Callable[[Floats], Floats] | None = None  # from pairs to pairs
 
     def solve(self, demand: Complexes, generation: Floats) -> Complexes:
+        """A case too far from the last one for Newton's method is reached in smaller changes."""
+        if not self._converges(demand, generation):
+            before, (old_demand, old_generation) = self.voltage, self._case
+            for share in np.linspace(0, 1, APPROACHES + 1)[1:]:
+                if not self._converges(
+                    old_demand + share * (demand - old_demand),
+                    old_generation + share * (generation - old_generation),
+                ):
+                    self.voltage = before
+                    raise self._failure(demand)
+        self._case = (demand, generation)
+        return self.voltage.copy()
+
+    def _converges(self, demand: Complexes, generation: Floats) -> bool:
         grid, current, voltage, last = self.grid, self.admittance.dot, self.voltage, np.inf
         injection = generation - demand
         for _ in range(60):
@@ -66,12 +81,12 @@ class Newton:
             # What is left after this step is smaller again, by about the factor that it was.
             if size < TOLERANCE_PU or size * size < TOLERANCE_PU * last < np.inf:
                 self.voltage = voltage
-                return voltage.copy()
+                return True
             if size > SLOW * last:
                 self.correction = None
             last = size
         self.correction = None
-        raise self._failure(demand)
+        return False
 
     def jacobian(self, voltage: Complexes) -> sparse.csc_array:
         """The derivative of the (P, Q) equations by the unknown angles and log magnitudes."""
