@@ -32,7 +32,7 @@ class Track(NamedTuple):
     weight_memory: Any
     streaks: recovery.Streaks
     started_s: float
-    heard: Ints  # (channels,) sound readings since
+    heard: Bools  # the channels that have had a sound reading since
 
 
 class Outcome(NamedTuple):
@@ -77,13 +77,13 @@ class Tracker:
             return outcome._replace(track=self._start(model, time_s, readings).track)
         mean = outcome.track.belief.mean
         drivers = mean if model.static else model.observe(mean[:, None], view.driver_rows)[:, 0]
-        heard = _counted(track.heard, readings, outcome.flagged)
+        heard = _with_sound(track.heard, readings, outcome.flagged)
         # Then the past is no guide. A channel's first reading mends what the start could only
         # guess, and a forecaster would take that for a trend.
         if (
             outcome.events
             or model is not view.models.at(track.time_s)
-            or heard[track.heard == 0].any()
+            or (heard != track.heard).any()
         ):
             memory, change = self.forecaster.start(drivers, track.forecast_memory), 0 * drivers
         else:
@@ -134,7 +134,7 @@ class Tracker:
             weight_memory,
             recovery.Streaks(np.zeros(channels, dtype=np.intp), np.zeros(channels)),
             time_s,
-            _counted(np.zeros(channels, dtype=np.intp), readings, flagged),
+            _with_sound(np.zeros(channels, dtype=bool), readings, flagged),
         )
         return Outcome(track, flagged=flagged)
 
@@ -253,9 +253,10 @@ def _after_event(
     return factor * forecast, np.hstack([noise, np.diag(was_off * view.unknown_drivers)])
 
 
-def _counted(heard: Ints, readings: Readings, flagged: Bools | None) -> Ints:
-    rows = readings.rows if flagged is None else readings.rows[~flagged]
-    return heard + np.bincount(rows, minlength=len(heard))
+def _with_sound(heard: Bools, readings: Readings, flagged: Bools | None) -> Bools:
+    heard = heard.copy()
+    heard[readings.rows if flagged is None else readings.rows[~flagged]] = True
+    return heard
 
 
 def _is_sound(belief: Belief, model: NetworkModel) -> bool:

@@ -8,13 +8,13 @@ import numpy as np
 
 from twin.arrays import Floats, Ints
 from twin.channels import network_of
-from twin.estimation.belief import solve_lower, triangularize
+from twin.estimation.belief import row_squares, solve_lower, triangularize
 from twin.estimation.fusion.explain import PRICE, Explanation
 from twin.estimation.fusion.members import LEAST_STEPS, GridMember, Member, PipeMember
 from twin.estimation.fusion.state import Joint
 from twin.estimation.fusion.system import System, View
 from twin.estimation.fusion.update import Evidence, Update, expected, update
-from twin.estimation.fusion.vigilance import Vigilance, paced
+from twin.estimation.fusion.vigilance import Vigilance, paced, unsettled
 from twin.estimation.protocol import Estimate, Readings, Setup
 
 
@@ -233,7 +233,7 @@ class Fusion:
                 return rows[at] if pick is None else pick @ rows[at]
 
             jumped = np.linalg.norm(loads(result.jumps), axis=1) * member.structure.is_set
-            restless[name] = np.maximum(0.998 * restless[name], 0.02 * jumped)
+            restless[name] = unsettled(restless[name], jumped)
             if not result.jumps.size and self.trace.by_old is not None:
                 before, after = (
                     np.linalg.norm(loads(each.belief.root), axis=1) ** 2
@@ -309,9 +309,7 @@ class Fusion:
                     if kept.any()
                     else np.zeros(1)
                 )
-                innovation_std = evidence.sigma[own] * np.sqrt(
-                    1 + np.einsum("ij,ij->i", slopes[own], slopes[own])
-                )
+                innovation_std = evidence.sigma[own] * np.sqrt(1 + row_squares(slopes[own]))
                 estimate = estimate._replace(
                     innovation_std=innovation_std, nis=float(whitened @ whitened)
                 )

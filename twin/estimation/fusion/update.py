@@ -6,7 +6,7 @@ import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
 from twin.channels import wrapped
-from twin.estimation.belief import Belief, Projection, correct
+from twin.estimation.belief import Belief, Projection, correct, row_squares
 from twin.estimation.fusion.explain import ODD, PRICE, Explanation, explain
 from twin.estimation.fusion.state import Joint
 from twin.estimation.fusion.system import System, View
@@ -86,7 +86,7 @@ def _linear_update(
         slopes @ posterior.root,
         innovation - slopes @ (posterior.mean - prior.belief.mean),
     )
-    surprise = residual / np.sqrt(np.maximum(1 - np.einsum("ij,ij->i", seen, seen), 1e-10))
+    surprise = residual / np.sqrt(np.maximum(1 - row_squares(seen), 1e-10))
     count = len(innovation)
     if abs(surprise).max() < ODD and residual @ innovation < count + 5 * np.sqrt(2 * count):
         return (

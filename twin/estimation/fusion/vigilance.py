@@ -92,6 +92,11 @@ class Vigilance(NamedTuple):
         return self._replace(lean=lean)
 
 
+def unsettled(restless: Floats, jumped: Floats) -> Floats:
+    """The further noise on each load, a step later and after jumps of these sizes."""
+    return np.maximum(0.998 * restless, 0.02 * jumped)
+
+
 def paced(
     pace: float, correction: Floats, variance_removed: Floats, usual_change: Floats, least: float
 ) -> float:

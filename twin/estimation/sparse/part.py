@@ -13,7 +13,7 @@ from twin.arrays import Complexes, Floats
 from twin.estimation.fusion.explain import PRICE
 from twin.estimation.fusion.members import Feed
 from twin.estimation.fusion.process import Structure
-from twin.estimation.fusion.vigilance import Vigilance, paced
+from twin.estimation.fusion.vigilance import Vigilance, paced, unsettled
 from twin.estimation.protocol import NO_READINGS, Estimate, NetworkView, Readings
 from twin.estimation.sparse.biases import Biases
 from twin.estimation.sparse.factors import Factors, Loads, independent
@@ -176,10 +176,7 @@ class Part(ABC):
         rows, found, at = evidence.rows, result.explanation, self.at_loads
         vigilance = track.vigilance.after(rows, stated, found)
         jumped = np.linalg.norm(result.jumps[at], axis=1) * self.structure.is_set
-        restless, pace = (
-            np.maximum(0.998 * vigilance.restless[""], 0.02 * jumped),
-            vigilance.pace[""],
-        )
+        restless, pace = unsettled(vigilance.restless[""], jumped), vigilance.pace[""]
         if found.jumps:
             events.append("jump accepted")
         elif not is_first:
