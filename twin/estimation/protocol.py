@@ -11,6 +11,7 @@ from twin.arrays import Bools, Floats, Ints
 from twin.channels import is_angle, wrapped
 from twin.clock import DAY_S
 from twin.estimation.filters.belief import Belief, triangularize
+from twin.estimation.findings import Finding
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.models.turned import turned
 from twin.estimation.phasors import Phasors
@@ -44,6 +45,7 @@ class Estimate(NamedTuple):
     flagged: Bools | None = None  # (readings,), taken for bad data
     nis: float | None = None
     events: tuple[str, ...] = ()  # anything out of the ordinary, to be counted
+    findings: tuple[Finding, ...] = ()  # those that are new, or have changed
 
 
 class History(NamedTuple):
@@ -189,7 +191,10 @@ class Setup:
 
 
 class Estimator(Protocol):
-    """Built from a Setup, then stepped at rising times."""
+    """Built from a Setup, then stepped at rising times.
+
+    It may also have a method ``calibrations()``, which gives a sequence of ``Calibration``.
+    """
 
     def step(self, time_s: float, readings: Mapping[str, Readings]) -> Mapping[str, Estimate]:
         """An estimate for each network in ``readings``."""
