@@ -11,7 +11,7 @@ class Finding(NamedTuple):
     may be rival explanations, whose probabilities then add up to one at most.
     """
 
-    kind: str  # as in a scenario's events and faults, such as "leak" or "stuck"
+    kind: str  # as in a scenario's events and faults, such as "gas-leak" or "stuck"
     element: str  # such as "gas/node/24", or a sensor's channel
     start: float  # in seconds, like every time
     size: float | None = None  # in the unit of what it changed; a tap's is in steps

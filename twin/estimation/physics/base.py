@@ -22,7 +22,7 @@ class Inputs(NamedTuple):
 class Physics(ABC):
     """One step of a network is ``residuals(unknowns, before, inputs, step_s) = 0``.
 
-    ``before`` is ``unknowns[memory]`` of the last step, and an infinite step gives the steady state.
+    ``before`` is ``unknowns[memory]`` of the last step. An infinite step gives the steady state.
     A switch, such as whether a compressor runs, is an input that is 1 or 0, and the equations are
     linear in it. All models of one network have the same unknowns and inputs, whatever events are
     announced. Every method gives finite numbers for any finite arguments, however unphysical, and
