@@ -26,7 +26,7 @@ class Aligned(NamedTuple):
 
 
 def align(recorded: Recorded, study: Study) -> Aligned:
-    samples, start = recorded.samples.copy(), None
+    samples, start = recorded.samples.astype({"channel": object}), None
     periods_s = {probe.channel: probe.period_s for probe in study.probes}
     samples["period"] = samples["channel"].map(periods_s).astype(float)
     if not recorded.is_ours:

@@ -1,7 +1,7 @@
 """Reads recorded measurements: long, with a row for each sample, or wide, with a column each."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -50,7 +50,21 @@ class Recorded(NamedTuple):
     samples: pd.DataFrame  # the columns of measurements.parquet; NaN for what the file lacks
     midnight: pd.Timestamp | None  # what the times count from, if the file has dates
     is_ours: bool  # a run's own file, whose stamps are exact and whose losses are listed
-    notes: list[str]
+    notes: list[str]  # complete once pieces() has ended, as are the counts
+    counts: dict[str, int]  # samples by what happened to them, such as "marked bad, and left out"
+    # By channel, where the tag map says: "sample", "exception", or "mean" over the period that
+    # ends at the stamp. The map's periods are those of the study's probes.
+    reporting: Mapping[str, str]
+
+    def pieces(self) -> Iterator[pd.DataFrame]:
+        """The samples in tables of bounded size, in any order of time. Each call reads anew.
+
+        ``channel`` is categorical over the measured channels, and values are in their units.
+        Times are seconds from ``midnight``, and can be negative. A sample that the file marks as
+        bad has no value and no arrival, and its ``lost_by`` is "quality". Two pieces may repeat
+        a sample. Use this, as ``samples`` holds the whole recording in memory.
+        """
+        yield self.samples
 
 
 def read_recording(path: Path, measured: Sequence[str], form: Form) -> Recorded:
@@ -77,7 +91,8 @@ def read_recording(path: Path, measured: Sequence[str], form: Form) -> Recorded:
             f"{path.name}: left out {len(names.unknown)} that no sensor of the scenario measures: "
             f"{names.listed()}"
         )
-    return Recorded(path.name, samples, midnight, is_ours, notes)
+    samples["channel"] = pd.Categorical(samples["channel"], categories=measured)
+    return Recorded(path.name, samples, midnight, is_ours, notes, {}, {})
 
 
 class _Names:

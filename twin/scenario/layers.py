@@ -16,7 +16,7 @@ from twin.readers.files import read_text
 from twin.scenario.limits import MAX_BYTES, MAX_DEPTH, check_limits, parse_toml
 
 Place = tuple[str | int, ...]
-FILE_KEYS = ("network", "nomination", "pipes", "file")
+FILE_KEYS = ("network", "nomination", "pipes", "file", "tags")
 
 
 def built_in_scenarios() -> dict[str, Path]:

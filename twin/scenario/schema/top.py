@@ -12,6 +12,7 @@ from twin.scenario.schema.field_defaults import with_field_defaults
 from twin.scenario.schema.fields import Period, Positive, Table, Time
 from twin.scenario.schema.networks import Coupling, Network, Power
 from twin.scenario.schema.piped import Gas, Heat
+from twin.scenario.schema.recording import Recording
 from twin.scenario.schema.sensors import Sensor
 
 NETWORKS = ("heat", "power", "gas")  # the order in which they step
@@ -51,6 +52,7 @@ class Scenario(Table):
     heat: Heat | None = None
     coupling: list[Coupling] = Field(default_factory=list)
     sensor: list[Sensor] = Field(default_factory=list)
+    recording: Recording | None = None
     fault: list[Fault] = Field(default_factory=list)
     link: list[Link] = Field(default_factory=list)
     concentrator: list[Concentrator] = Field(default_factory=list)
