@@ -79,16 +79,23 @@ def replay(
     set: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    hold_out: str | Sequence[str] | None = None,
+    hold_out_each: str | None = None,
     **form: Any,
 ) -> "Results":
     """Run a scenario's estimators on a file of measurements, and score them by their innovations.
+
+    Channels that match a pattern in ``hold_out`` never reach an estimator, and score its estimates
+    instead. ``hold_out_each`` holds out each "channel", "device" or "pattern" in turn.
 
     ``form`` settles what the file leaves open: ``time``, ``timezone``, ``date_order``,
     ``decimal``, ``encoding``, ``sheet`` and ``missing``.
     """
     from twin.progress import shown
+    from twin.recordings.hold_out import patterns_of
     from twin.recordings.reader import Form
     from twin.recordings.replay import replay_study
+    from twin.recordings.turns import replay_holding_out
     from twin.scenario.study import Study, with_choices
     from twin.scenario.user_estimators import folders_of, looking_in
 
@@ -98,7 +105,13 @@ def replay(
         study = Study(scenario, with_choices(set, seed, estimators), replayed=True)
     with shown(progress):
         path = Path(measurements).expanduser()
-        return replay_study(study, path, Form(**form), _folder(out), overwrite)
+        return replay_holding_out(
+            lambda study, folder: replay_study(study, path, Form(**form), folder, overwrite),
+            study,
+            _folder(out),
+            patterns_of(hold_out),
+            hold_out_each,
+        )
 
 
 @_memory_explained()

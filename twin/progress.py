@@ -25,6 +25,16 @@ def shown(enabled: bool = True) -> Iterator[None]:
 
 
 @contextmanager
+def hidden() -> Iterator[None]:
+    """For work that is one step of a bar."""
+    token = _display.set(None)
+    try:
+        yield
+    finally:
+        _display.reset(token)
+
+
+@contextmanager
 def bar(description: str, total: float) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes how much of ``total`` is done."""
     display = _display.get()

@@ -19,6 +19,21 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on t
 Jobs = Annotated[
     int | None, typer.Option(help="Runs at a time. By default, one for each core or worker.")
 ]
+HoldOut = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="PATTERN",
+        help="Hide these channels or tags from the estimators, and score the estimates of them. "
+        "Repeatable.",
+    ),
+]
+HoldOutEach = Annotated[
+    str | None,
+    typer.Option(
+        metavar="channel|device|pattern",
+        help="Hold out each in turn, and rank by that. --hold-out narrows the choice.",
+    ),
+]
 
 
 def _form(text: str) -> Any:
@@ -54,6 +69,8 @@ def replay(
     estimator: Estimators = None,
     setting: Settings = None,
     overwrite: Overwrite = False,
+    hold_out: HoldOut = None,
+    hold_out_each: HoldOutEach = None,
     time: Annotated[list[str] | None, _form("The column of times. Repeat for date, time.")] = None,
     timezone: Annotated[str | None, _form("Such as Europe/Berlin or UTC+10.")] = None,
     date_order: Annotated[str | None, _form("dmy, mdy or ymd.")] = None,
@@ -73,6 +90,8 @@ def replay(
             set=overrides(setting),
             overwrite=overwrite,
             progress=True,
+            hold_out=hold_out,
+            hold_out_each=hold_out_each,
             time=time,
             timezone=timezone,
             date_order=date_order,
@@ -188,6 +207,11 @@ def report(folder: Annotated[Path, typer.Argument(help="A results folder.")]) ->
 
 def _as_options(problem: str) -> str:
     """The readers name a scenario's keys in their mends, and a replay has options for them."""
+    problem = re.sub(
+        r'(?:^|(?<=with )|(?<=give ))hold_out(_each)?(?: = "(\w+)")?',
+        lambda found: f"--hold-out{'-each' if found[1] else ''} {found[2] or ''}".rstrip(),
+        problem,
+    )
     keys = "time|timezone|date_order|decimal|encoding|sheet|missing"
     return re.sub(
         rf"\b(set|or|change|remove) ({keys})\b(?: = \[?([^\s\]]+)\]?)?(?! of day| and)",

@@ -52,6 +52,7 @@ class Agent:
             for name, view in setup.networks.items()
             for row, channel in enumerate(view.model.channels)
         }
+        self.held_out = setup.held_out
         self.counts: Counter[str] = Counter()
         self.busy_s = 0.0
         # By stamp, network and row: the value and σ, as one number that NumPy reads quickly.
@@ -76,7 +77,9 @@ class Agent:
         place, taken = self.place.get, []
         for time_s, channel, value, sigma, arrival_s in zip(*columns, arrivals_s, strict=True):
             tick = round(time_s * 1000)
-            if (found := place(channel)) is None:
+            if channel in self.held_out:
+                self.counts["held out"] += 1
+            elif (found := place(channel)) is None:
                 self.counts["unknown channel"] += 1
             elif not is_valid(value, sigma):
                 self.counts["invalid"] += 1

@@ -188,6 +188,7 @@ class Setup:
     key: str  # a digest of all this, for the cache
     learned_voltage_noise: bool = False
     independent_loads: bool = False
+    held_out: frozenset[str] = frozenset()  # channels whose samples the agent keeps back
 
 
 class Estimator(Protocol):

@@ -62,6 +62,7 @@ def prepare(study: Study) -> tuple[Setup, list[str]]:
 def from_recording(study: Study, samples: pd.DataFrame) -> Setup:
     """The same, with recorded samples from before time zero. Estimates stand in for the truth."""
     parts, arrived = _parts(study), samples.dropna(subset=["arrival", "value"])
+    arrived = arrived[~arrived["channel"].isin(study.held_out)]
     first = ticks(arrived["time"].min()) if len(arrived) else 0
     histories = {}
     for part in parts:
@@ -88,11 +89,12 @@ def _parts(study: Study) -> Parts:
 
 
 def _measured(study: Study, part: str) -> list[str]:
-    return [name for name in study.measured if part_of(name) == part]
+    return [name for name in study.measured if part_of(name) == part and name not in study.held_out]
 
 
 def _key(study: Study) -> str:
     keys = {key: value for key, value in study.resolved().items() if key in SHAPING_KEYS}
+    keys["held out"] = sorted(study.held_out)
     code = cache.code_digest(
         *("cases", "networks", "plants", "readers", "scenario", "sensing"),
         *("estimation/models", "pipeline"),
@@ -120,6 +122,7 @@ def _setup(study: Study, parts: Parts, histories: Mapping[str, History], key: st
         cache.digest(key, estimation.model_dump(exclude={"wait", "lag"})),
         estimation.voltage_noise == "learned",
         estimation.load_noise == "diagonal",
+        held_out=study.held_out,
     )
 
 
@@ -181,8 +184,7 @@ def _simulate(study: Study, channels: Mapping[str, Sequence[str]]) -> cache.Arra
         part: {ticks(period) for period in study.periods_s(network_of(part))} for part in channels
     }
     columns = {
-        part: np.flatnonzero([part_of(name) == part for name in sensors.channels])
-        for part in channels
+        part: np.flatnonzero(np.isin(sensors.channels, _measured(study, part))) for part in channels
     }
     pick = {part: itemgetter(*names) for part, names in channels.items() if names}
     histories = {}

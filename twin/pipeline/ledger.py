@@ -1,6 +1,6 @@
 """Accounts for every sample that arrived, in each estimator's counts in ``run.json``."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from math import isnan
 from typing import Any
@@ -13,15 +13,16 @@ class Ledger:
     """An estimator knows which samples it used. It cannot count the others: some arrive after its
     last estimate or after the run, and it cannot tell a late sample from a late second copy."""
 
-    def __init__(self) -> None:
+    def __init__(self, held_out: Collection[str] = ()) -> None:
+        self._held_out = frozenset(held_out)  # these are scored, and meant for no estimator
         self.arrived = self.invalid = 0
         self.copies = 0  # that the links delivered beyond each sample's first
 
     def add(self, samples: Samples) -> None:
         """Rows of the measurements table."""
-        columns = (samples[name] for name in ("arrival", "value", "sigma"))
-        for arrival_s, value, sigma in zip(*columns, strict=True):
-            if arrival_s is not None and not isnan(arrival_s):
+        columns = (samples[name] for name in ("channel", "arrival", "value", "sigma"))
+        for channel, arrival_s, value, sigma in zip(*columns, strict=True):
+            if arrival_s is not None and not isnan(arrival_s) and channel not in self._held_out:
                 self.arrived += 1
                 self.invalid += not is_valid(value, sigma)
 
@@ -39,7 +40,7 @@ class Ledger:
 @contextmanager
 def ledger_of(recorder: Recorder) -> Iterator[Ledger]:
     """Completes the counts when the samples end, however they do."""
-    ledger, finished = Ledger(), False
+    ledger, finished = Ledger(recorder.run.get("hold_out", {}).get("channels", ())), False
     try:
         yield ledger
         finished = True

@@ -52,6 +52,7 @@ class Output:
 def description(study: Study) -> dict[str, Any]:
     scenario = study.resolved()
     files = [*study.files(), *named_files(scenario["simulator"])]
+    held_out = [name for name in study.measured if name in study.held_out]
     return {
         "name": study.name,
         "seed": study.scenario.seed,
@@ -62,4 +63,8 @@ def description(study: Study) -> dict[str, Any]:
         "lag_s": study.lag_s,
         "networks": {name: site.drawing() for name, site in study.sites.items()},
         "couplings": [asdict(transfer) for transfer in study.transfers],
-    }
+        "sampling": {
+            "longest_period_s": max((probe.period_s for probe in study.probes), default=0.0),
+            "means_s": {probe.channel: probe.period_s for probe in study.probes if probe.averages},
+        },
+    } | ({"hold_out": {"channels": held_out}} if held_out else {})

@@ -7,8 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from twin.results.scores.held_out import COLUMNS, compared
 from twin.results.scores.metrics import compute_metrics
+from twin.results.scores.ranking import overall, to_lowest
+from twin.results.scores.summary import ranked_by
 from twin.results.store.folder import read_run
+from twin.results.store.held_out import SCHEMA
 
 
 class Results:
@@ -63,6 +67,26 @@ class Results:
             if rows
             else pd.DataFrame()
         )
+
+    @cached_property
+    def held_out(self) -> pd.DataFrame:
+        """Each held-out reading beside each estimate of it. Empty if nothing was held out."""
+        pieces = list(compared(self.folder, self.run)) if self.run.get("hold_out") else []
+        table = pd.concat(pieces, ignore_index=True) if pieces else SCHEMA.empty_table().to_pandas()
+        return table[SCHEMA.names]
+
+    @cached_property
+    def held_out_scores(self) -> pd.DataFrame:
+        """One row for each held-out group, channel and estimator."""
+        rows = self.metrics.get("held_out", {}).get("channels", [])
+        return pd.DataFrame(rows, columns=list(COLUMNS))
+
+    @cached_property
+    def ranking(self) -> pd.Series:
+        """Each estimator's error over the lowest, as a geometric mean over the quantities. The best
+        is first, and the series is named for the score."""
+        ratios = overall(to_lowest(self.metrics))
+        return pd.Series(ratios, name=ranked_by(self.metrics), dtype=float)
 
     def _table(self, name: str) -> pd.DataFrame:
         return pd.read_parquet(self.folder / f"{name}.parquet")

@@ -39,6 +39,7 @@ class Study:
         One that is ``replayed`` takes its duration from the recording.
         """
         self.notes: list[str] = []
+        self.held_out: frozenset[str] = frozenset()  # measured, but kept from the estimators
         assumed: list[str] = []
         try:
             with collecting(assumed):
@@ -96,7 +97,7 @@ class Study:
 
     def wiring(self, network: str) -> Wiring:
         measured = [channel for channel in self.measured if network_of(channel) == network]
-        return Wiring(measured, self.transfers, self.throttles)
+        return Wiring(measured, self.transfers, self.throttles, self.held_out)
 
     def periods_s(self, network: str) -> set[float]:
         """When a network is estimated: as its sensors sample, or else as the slowest others do."""

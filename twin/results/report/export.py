@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from twin.results.scores.held_out import COLUMNS
 from twin.results.scores.summary import figure, is_yardstick, score_rows
 
 Cell = str | int | float | None
@@ -117,17 +118,18 @@ def _latex_cell(cell: Cell) -> str:
 
 def score_table(metrics: Mapping[str, Any]) -> Table:
     rows = score_rows(metrics)
+    scores = SCORES | ({"Held-out RMSE": ("held_out_rmse",)} if "held_out" in metrics else {})
     cells: list[list[Cell]] = [
         [
             *(row.quantity, row.unit, row.estimator),
-            *(_at(row.scores, keys) for keys in SCORES.values()),
+            *(_at(row.scores, keys) for keys in scores.values()),
             "yardstick" if is_yardstick(metrics, row.estimator) else None,
         ]
         for row in rows
     ]
     rivals = len({row.estimator for row in rows if not is_yardstick(metrics, row.estimator)}) > 1
     best = {number for number, row in enumerate(rows) if row.best and rivals}
-    return Table(["Quantity", "Unit", "Estimator", *SCORES, "Role"], cells, best)
+    return Table(["Quantity", "Unit", "Estimator", *scores, "Role"], cells, best)
 
 
 def _at(scores: Any, keys: Sequence[str]) -> Cell:
@@ -137,8 +139,12 @@ def _at(scores: Any, keys: Sequence[str]) -> Cell:
 
 
 def write_tables(folder: Path, metrics: Mapping[str, Any]) -> None:
-    """Write ``scores.csv`` and ``scores.tex``."""
+    """Write ``scores.csv`` and ``scores.tex``, and ``held_out.csv`` if sensors were held out."""
     table = score_table(metrics)
     # Without the byte order mark, Excel misreads the ° of °C.
     (folder / "scores.csv").write_text(table.csv(), encoding="utf-8-sig", newline="")
     (folder / "scores.tex").write_text(table.latex(), encoding="utf-8")
+    if "held_out" in metrics:
+        rows = [[row[key] for key in COLUMNS] for row in metrics["held_out"]["channels"]]
+        text = Table(COLUMNS, rows).csv()
+        (folder / "held_out.csv").write_text(text, encoding="utf-8-sig", newline="")

@@ -98,7 +98,7 @@ def _scores(metrics: Mapping[str, Any]) -> Table:
     cells = [
         [f"{quantity} ({unit})", name]
         + (
-            [own["innovation_rms"]]
+            [own["innovation_rms"], own.get("held_out_rmse")]
             if blind
             else [
                 *(part["rmse"] for part in (own, own["measured"], own["unmeasured"])),
@@ -108,7 +108,11 @@ def _scores(metrics: Mapping[str, Any]) -> Table:
         for quantity, unit, name, _, own in rows
     ]
     return Table(
-        ["Quantity", "Estimator", *(["Innovation RMS"] if blind else [*headings, "95%\ncover"])],
+        [
+            "Quantity",
+            "Estimator",
+            *(["Innovation RMS", "Held-out RMSE"] if blind else [*headings, "95%\ncover"]),
+        ],
         cells,
         {number for number, row in enumerate(rows) if row.best},
     )
@@ -140,7 +144,9 @@ def _ranking(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Table:
         ]
         for rank, name in enumerate(dict.fromkeys([*ratios, *finished]), 1)
     ]
-    score = "RMSE" if ranked_by(metrics) == "rmse" else "Innovations"
+    score = {"rmse": "RMSE", "held_out_rmse": "Held-out RMSE"}.get(
+        ranked_by(metrics), "Innovations"
+    )
     headings = ["Rank", "Estimator", f"{score} over\nthe lowest", "Step\n(ms)"]
     return Table([*headings, "Samples\nflagged", "Bad data\nprecision", "Bad data\nrecall"], rows)
 

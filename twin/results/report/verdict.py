@@ -11,7 +11,14 @@ from twin.results.report.accuracy import Accuracy
 from twin.results.report.survey import Survey
 from twin.results.report.windows import Window
 from twin.results.scores.ranking import MOST_RATIO, TIE, overall, shared, to_lowest
-from twin.results.scores.summary import YARDSTICK, counted, figure, is_yardstick, ranked_by
+from twin.results.scores.summary import (
+    SCORE_NAMES,
+    YARDSTICK,
+    counted,
+    figure,
+    is_yardstick,
+    ranked_by,
+)
 
 NOTABLE_RISE = 2.0
 LEAST_COVERAGE = 0.8
@@ -43,7 +50,7 @@ class Verdict:
         self._metrics, self._survey, self._windows = metrics, survey, windows
         self._errors, self._peaks = accuracy.by_channel(), accuracy.peaks()
         self._key = ranked_by(metrics)
-        self.score = "RMSE" if self._key == "rmse" else "innovation RMS"
+        self.score = SCORE_NAMES[self._key]
         self._ratios = to_lowest(metrics)
         self._shared, self._overall = shared(self._ratios), overall(self._ratios)
         self.standings = sorted(
@@ -74,6 +81,8 @@ class Verdict:
         reason = f"It has the lowest {self.score} in {wins} of {len(self._shared)} quantities. "
         if self._key == "rmse":
             return f"{best} tracked best", reason + lead
+        if self._key == "held_out_rmse":
+            return f"{best} estimated the held-out sensors best", reason + lead
         return f"{best} predicted the measurements best", f"There is no truth. {reason}{lead}"
 
     def _standing(self, number: int, name: str) -> Standing:

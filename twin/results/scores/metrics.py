@@ -13,6 +13,7 @@ from twin.results.scores import channels as channel_scores
 from twin.results.scores.aligned import Lookup, Reader
 from twin.results.scores.channels import Means, number
 from twin.results.scores.harmonics import harmonic_scores
+from twin.results.scores.held_out import add_to_quantities, held_out_scores
 from twin.results.scores.timeline import Course, windows
 from twin.results.store.folder import FORMAT, read_run
 
@@ -27,6 +28,7 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
     nis, last_s = _consistency(reader)
     sensed, delivery, disorder_s = _samples(reader, wait_s, run["lag_s"], last_s + wait_s)
     measured = sensed.counts["lost"] > 0
+    measured &= ~np.isin(channels, run.get("hold_out", {}).get("channels", []))
 
     means: dict[int, Means] = defaultdict(lambda: Means(len(channels)))
     courses: dict[int, Course] = defaultdict(lambda: Course(channels))
@@ -65,6 +67,8 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
             "harmonics": harmonic_scores(own_means, reader, measured, scenario),
             "channels": channel_scores.of_channels(own_means, channels, measured),
         }
+    if held_out := held_out_scores(folder, run):
+        add_to_quantities(estimators, held_out)
     return {
         "format": FORMAT,
         "truth": scenario["truth"],
@@ -81,10 +85,10 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
                 "rmse": number(np.sqrt(sensed.pooled("square", rows))),
             }
             for q, rows in groups.items()
-            if measured[rows].any()
+            if sensed.counts["lost"][rows].any()
         },
         "estimators": estimators,
-    }
+    } | ({"held_out": held_out} if held_out else {})
 
 
 def _consistency(reader: Reader) -> tuple[dict[int, dict[str, float]], float]:

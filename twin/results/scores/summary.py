@@ -8,6 +8,7 @@ from twin.estimation.checks import is_failure
 
 UNLIKELY_NIS = 25.0
 YARDSTICK = "it is told what no estimator can know, and is never ranked"
+SCORE_NAMES = {"rmse": "RMSE", "held_out_rmse": "held-out RMSE", "innovation_rms": "innovation RMS"}
 NO_ESTIMATE = "the run ended before the first was due, so shorten estimation.wait"
 
 
@@ -45,8 +46,9 @@ def ranked_by(metrics: Mapping[str, Any]) -> str:
     """The score that says which estimator is best. Without a truth there is no RMSE."""
     scores = [s for each in metrics["estimators"].values() for s in each["quantities"].values()]
     blind = all(each["rmse"] is None for each in scores)
-    if blind and any(each.get("innovation_rms") is not None for each in scores):
-        return "innovation_rms"
+    for key in ("held_out_rmse", "innovation_rms") if blind else ():
+        if any(each.get(key) is not None for each in scores):
+            return key
     return "rmse"
 
 

@@ -60,6 +60,8 @@ TABLES = {
 }
 FILES = (
     *(f"{name}.parquet" for name in TABLES),
+    "held_out.parquet",
+    "held_out.csv",
     "metrics.json",
     "scores.csv",
     "scores.tex",

@@ -43,6 +43,7 @@ class Wiring(NamedTuple):
     measured: Sequence[str]
     transfers: Sequence[Transfer]
     throttles: Sequence[Throttle]
+    held_out: Collection[str] = ()  # of those measured: models give them, and get no reading
 
 
 class Site(ABC):

@@ -31,7 +31,8 @@ IDLE_SHARE_OF_DEMAND = 5e-6  # a nominal current below this is the solver's roun
 
 def reads_angle(wiring: Wiring) -> bool:
     """Powers and magnitudes say nothing of the angle that all voltages share."""
-    return any(channel.endswith(("_re", "_im", "_angle")) for channel in wiring.measured)
+    heard = (channel for channel in wiring.measured if channel not in wiring.held_out)
+    return any(channel.endswith(("_re", "_im", "_angle")) for channel in heard)
 
 
 class PowerSite(Site):

@@ -1,0 +1,155 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import twin
+from twin import InputError
+from twin.pipeline.history import prepare
+from twin.recordings.hold_out import groups_of, without
+from twin.results.scoring import metrics_only, unscored
+from twin.scenario.study import Study
+
+GAS = {
+    "duration": "2h",
+    "history": "5h",
+    "estimators": ["wls", "ekf"],
+    "gas": {"network": "gas5"},
+    "sensor": [{"kind": "pressure"}, {"kind": "flow"}],
+}
+GRID = {
+    "duration": "20min",
+    "history": "0s",
+    "estimators": ["wls"],
+    "power": {"network": "ieee39", "step": "5min"},
+    "sensor": [
+        {"kind": "scada", "accuracy_class": 0.5},
+        {"kind": "pmu", "at": [4], "branches": [], "injection": False, "sigma": "0.1%"},
+    ],
+}
+P2, P3 = "gas/node/2/pressure", "gas/node/3/pressure"
+
+
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory):
+    with unscored():
+        keys = GAS | {"duration": "7h", "estimators": []}
+        samples = twin.run(keys, out=tmp_path_factory.mktemp("recorded")).measurements
+    table = samples.pivot(index="time", columns="channel", values="value")
+    return table.set_axis(pd.Timestamp("2024-03-14") + pd.to_timedelta(table.index, unit="s"))
+
+
+@pytest.fixture
+def replay(tmp_path_factory):
+    def replayed(table, scenario=GAS, **options):
+        folder = tmp_path_factory.mktemp("replay")
+        table.to_csv(folder / "export.csv")
+        with metrics_only():
+            return twin.replay(scenario, folder / "export.csv", out=folder / "out", **options)
+
+    return replayed
+
+
+def test_held_out_values_change_no_estimate_even_with_a_warm_cache(
+    wide, replay, tmp_path, monkeypatch
+):
+    seen = replay(wide)  # leaves in the cache what was learnt with the sensor
+    hidden = replay(wide, hold_out=[P3])
+    monkeypatch.setenv("TWIN_CACHE", str(tmp_path))
+    spoilt = replay(wide.assign(**{P3: 3 * wide[P3].to_numpy()[::-1]}), hold_out=[P3])
+    for table in "estimates", "innovations", "steps":
+        pd.testing.assert_frame_equal(
+            getattr(hidden, table), getattr(spoilt, table), check_exact=True
+        )
+    assert not hidden.estimates.equals(seen.estimates)
+    assert P3 not in set(hidden.innovations["channel"])
+    assert (spoilt.held_out_scores["rmse"] > 100 * hidden.held_out_scores["rmse"]).all()
+    assert seen.held_out.empty
+    assert seen.held_out_scores.empty
+
+
+def test_a_simulated_history_is_that_of_a_scenario_without_the_sensor():
+    study = Study(GAS | {"history": "1h"})
+    hidden, whole = (
+        prepare(each)[0] for each in (without(study, groups_of(study, [P3], None)[0]), study)
+    )
+    view, others = hidden.networks["gas"], np.array(study.measured) != P3
+    assert P3 not in [view.model.channels[row] for row in view.measured]
+    np.testing.assert_array_equal(
+        view.history.value, whole.networks["gas"].history.value[:, others]
+    )
+    assert hidden.key != whole.key
+
+
+def test_scores_are_those_of_the_readings_and_the_estimates(wide, replay):
+    results = replay(wide, hold_out="gas/node/3/pr*")
+    both = results.estimates.merge(results.measurements, on=["time", "channel"])
+    assert list(results.held_out_scores["estimator"]) == GAS["estimators"]
+    for row in results.held_out_scores.itertuples():
+        own = both[(both["estimator"] == row.estimator) & (both["channel"] == P3)]
+        error = own["value_x"] - own["value_y"]
+        assert row.samples == len(own) == 24
+        assert row.rmse == pytest.approx(np.sqrt(np.mean(error**2)))
+        assert row.bias == pytest.approx(error.mean())
+        assert row.scatter == pytest.approx(error.std(ddof=0))
+        assert row.coverage == np.mean(abs(error) <= 1.96 * np.hypot(own["std"], own["sigma"]))
+    assert results.ranking.name == "held_out_rmse"
+    assert (
+        results.ranking.index[0] == results.held_out_scores.set_index("estimator")["rmse"].idxmin()
+    )
+    assert list(results.run["estimators"]["wls"]["samples"]) == ["used"]
+
+
+def test_each_turn_scores_as_that_hold_out_alone_and_the_state_uses_all_sensors(wide, replay):
+    turns = replay(wide, hold_out=[P2, P3], hold_out_each="channel")
+    alone = replay(wide, hold_out=[P3])
+    scores = twin.load(turns.folder).held_out_scores
+    assert list(scores["group"]) == [P2, P2, P3, P3]
+    pd.testing.assert_frame_equal(
+        scores[2:].drop(columns="group").reset_index(drop=True),
+        alone.held_out_scores.drop(columns="group"),
+    )
+    assert {P2, P3} <= set(turns.innovations["channel"])
+    assert not list(turns.folder.glob(".*"))
+
+
+def test_parts_whose_sigma_would_give_a_reading_away_are_held_out_with_it():
+    study = Study(GRID)
+    (group,) = groups_of(study, ["power/bus/4/v_re", "power/bus/9/p"], None)
+    assert {name.removeprefix("power/bus/") for name in group.channels} == {
+        "4/v_re",
+        "4/v_im",
+        "9/p",
+        "9/q",
+    }
+    assert "power/bus/4/v_im, power/bus/9/q" in study.notes[-1]
+    assert len(groups_of(study, ["power/bus/4/v_??"], "channel")) == 1
+    devices = groups_of(study, [], "device")
+    assert len(devices) == 40
+    assert sorted(name for each in devices for name in each.channels) == sorted(study.measured)
+
+
+def test_without_its_only_phasor_a_grid_is_estimated_against_the_slack(run, tmp_path):
+    with unscored():
+        truth = run(GRID | {"estimators": []})
+    with metrics_only():
+        results = twin.replay(GRID, truth.folder, out=tmp_path, hold_out=["*/v_re"])
+    assert results.held_out_scores["rmse"].max() < 0.01
+    assert results.held_out_scores["std"].max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"hold_out": ["gas/node/3/presure"]}, f'matches no measured channel.*"{P3}"'),
+        ({"hold_out": [P3, ""]}, '"" matches no measured channel'),
+        ({"hold_out": ["gas/*"]}, "leaves nothing to estimate from"),
+        ({"hold_out": ["*", P3], "hold_out_each": "pattern"}, "leaves nothing to estimate from"),
+        ({"hold_out": [3]}, "give patterns as text"),
+        ({"hold_out_each": "devices"}, 'did you mean "device"'),
+        ({"hold_out_each": "pattern"}, "no pattern to take in turn"),
+    ],
+)
+def test_a_bad_hold_out_is_refused_before_anything_is_written(options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        twin.replay(GAS, tmp_path / "export.csv", out=tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,102 @@
+"""Hides sensors from the estimators, so that their readings can check the estimates."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from twin.channels import matching
+from twin.errors import InputError, Problems, suggest
+from twin.scenario.study import Study
+from twin.sensing.accuracy import LastingErrors
+from twin.sensing.probe import phasor_partners
+
+GROUPINGS = ("channel", "device", "pattern")
+MOST_NAMED = 4  # channels in a note
+
+
+class Group(NamedTuple):
+    """Channels that are held out together."""
+
+    name: str
+    channels: tuple[str, ...]
+
+
+def without(study: Study, group: Group) -> Study:
+    """The same study, whose estimators get nothing from the group's channels."""
+    hidden = copy.copy(study)
+    hidden.held_out, hidden.notes = frozenset(group.channels), list(study.notes)
+    return hidden
+
+
+def patterns_of(given: object) -> list[str]:
+    if given is None:
+        return []
+    patterns = (
+        list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    )
+    if not all(isinstance(each, str) for each in patterns):
+        raise InputError('hold_out: give patterns as text, such as ["gas/node/3/pressure"]')
+    return list(dict.fromkeys(str(each).strip() for each in patterns))
+
+
+def groups_of(study: Study, patterns: Sequence[str], each: str | None) -> list[Group]:
+    """One group of all that the patterns match, or one for ``each`` channel, device or pattern."""
+    if each is not None and each not in GROUPINGS:
+        raise InputError(f'hold_out_each: "{each}" is no grouping{suggest(str(each), GROUPINGS)}')
+    if each == "pattern" and not patterns:
+        raise InputError("hold_out_each: there is no pattern to take in turn; give hold_out too")
+    matched, problems = dict[str, list[str]](), Problems()
+    for pattern in patterns or ["*"]:
+        with problems.at("hold_out"):
+            matched[pattern] = _matched(study, pattern)
+    problems.raise_any()
+    chosen = list(dict.fromkeys(name for names in matched.values() for name in names))
+    if each is None:
+        matched = {", ".join(patterns): chosen}
+    elif each != "pattern":
+        key = {probe.channel: getattr(probe, each) for probe in study.probes}
+        matched = {}
+        for channel in chosen:
+            matched.setdefault(key[channel], []).append(channel)
+    tied, groups = _tied(study), dict[frozenset[str], Group]()
+    for name, channels in matched.items():
+        whole = tuple(dict.fromkeys(one for each in channels for one in (each, *tied[each])))
+        if len(whole) == len(study.measured):
+            raise InputError(
+                f'hold_out: "{name}" is all that is measured, which leaves nothing to estimate '
+                "from; hold out fewer channels"
+                + ("" if each else ', or one at a time with hold_out_each = "channel"')
+            )
+        groups.setdefault(frozenset(whole), Group(name, whole))
+    asked = set(chosen)
+    if added := [one for group in groups.values() for one in group.channels if one not in asked]:
+        study.notes.append(
+            f"held out too, as the other part of a phasor or of a complex power: {listed(added)}"
+        )
+    return list(groups.values())
+
+
+def listed(channels: Sequence[str]) -> str:
+    more = len(channels) - MOST_NAMED
+    return ", ".join(channels[:MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _matched(study: Study, pattern: str) -> list[str]:
+    if not len(rows := matching([pattern], study.measured)):
+        raise InputError(
+            f'"{pattern}" matches no measured channel{suggest(pattern, study.measured)}'
+        )
+    return [study.measured[row] for row in rows]
+
+
+def _tied(study: Study) -> dict[str, tuple[str, ...]]:
+    """The channels that cannot be parted from each one, as their σ would give its readings away.
+
+    A phasor's σ is a share of its size. With a phase error, P sets the σ of Q, and Q that of P.
+    """
+    names, lasting = study.measured, LastingErrors(study.probes, study.scenario.seed)
+    parts = phasor_partners(names)
+    return {
+        name: (names[parts[row]], names[lasting.other[row] if lasting.phase_std[row] else row])
+        for row, name in enumerate(names)
+    }

@@ -1,0 +1,69 @@
+"""Replays a recording once for each group of sensors, with that group held out."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from twin import progress
+from twin.estimation.checks import is_failure
+from twin.recordings.hold_out import Group, groups_of, without
+from twin.results.results import Results
+from twin.results.scores.pairs import held_out_pairs
+from twin.results.scoring import score, unscored
+from twin.results.store.folder import write_json
+from twin.results.store.held_out import HeldOutWriter
+from twin.scenario.study import Study
+
+Replay = Callable[[Study, Path | None], Results]  # of one recording, into this folder
+
+
+def replay_holding_out(
+    replay: Replay, study: Study, out: Path | None, patterns: Sequence[str], each: str | None
+) -> Results:
+    """In turns, the folder is that of a replay with all sensors, and gains the turns' scores."""
+    if not study.probes or (not patterns and each is None):
+        return replay(study, out)
+    groups = groups_of(study, patterns, each)
+    if each is None:
+        return replay(without(study, groups[0]), out)
+    with unscored():
+        results = replay(study, out)
+    _take_turns(replay, study, groups, each, results)
+    return score(results.folder)
+
+
+def _take_turns(
+    replay: Replay, study: Study, groups: Sequence[Group], each: str, results: Results
+) -> None:
+    """Only a turn's held-out readings and their estimates are kept, so the disk holds one turn."""
+    folder, turns = results.folder, list[dict[str, Any]]()
+    results.run["hold_out"] = {"channels": [], "each": each, "planned": len(groups), "turns": turns}
+    try:
+        with (
+            HeldOutWriter(folder) as writer,
+            progress.bar(f"Holding out each {each}", len(groups)) as report,
+        ):
+            for group in groups:
+                with tempfile.TemporaryDirectory(prefix=".turn-", dir=folder) as scratch:
+                    with unscored(), progress.hidden():
+                        turn = replay(without(study, group), Path(scratch))
+                    writer.add(group.name, held_out_pairs(turn.folder, turn.run))
+                turns.append({**group._asdict(), **_troubles(turn.run, results.run)})
+                report(len(turns))
+    finally:  # so that `twin report` can score the finished turns
+        write_json(folder / "run.json", results.run)
+
+
+def _troubles(turn: dict[str, Any], whole: dict[str, Any]) -> dict[str, Any]:
+    """What went wrong in a turn, and not with all sensors."""
+    records = turn["estimators"]
+    warnings = [text for text in turn["warnings"] if text not in whole["warnings"]]
+    warnings += [
+        f"{name}: {event}"
+        for name, record in records.items()
+        for event in record["events"]
+        if is_failure(event) and event not in whole["estimators"].get(name, {}).get("events", ())
+    ]
+    failed = {name: record["failed"] for name, record in records.items() if record["failed"]}
+    return {"failed": failed, "warnings": warnings}
