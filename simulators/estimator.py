@@ -14,7 +14,7 @@ class EstimatorSimulator(Adapter):
     model = "Estimator"
     held_inputs = ("reference",)
     event_inputs = ("samples",)
-    held_outputs = ("estimate", "std", "tracking_error", "rmse")
+    held_outputs = ("estimate", "std", "tracking_error", "rmse", "findings")
     event_outputs = ("log",)
     element_input, element_output = "reference", "estimate"
 
@@ -31,7 +31,7 @@ class EstimatorSimulator(Adapter):
             )
         setup, self.warnings = prepare(study)
         self.runner = EstimatorRunner(study, estimator, setup, has_truth=True)
-        self.outputs = {"estimate": {}, "std": {}, "tracking_error": None, "rmse": {}}
+        self.outputs = self.runner.publisher.latest | {"tracking_error": None, "rmse": {}}
         self.references: dict[int, Frame] = {}  # of the times whose estimate is not yet published
         distortion = self.runner.publisher.distortion
         channels = [name for view in setup.networks.values() for name in view.model.channels]
@@ -48,7 +48,10 @@ class EstimatorSimulator(Adapter):
         if due in self.references and (log := runner.publish(due, self.references.pop(due))):
             self.outputs |= runner.publisher.latest
             self.outputs["log"] = log | {"warnings": [] if due else self.warnings}
+            if runner.next_due(due) + runner.wait >= self.end:
+                self.outputs["log"] |= runner.finish(tick) or {}
         if failure := runner.take_failure():
-            self.outputs |= {"tracking_error": None, "rmse": {}, "log": failure}
+            log = self.outputs.get("log", {}) | failure
+            self.outputs |= {"tracking_error": None, "rmse": {}, "log": log}
             self.references.clear()
         return min([runner.next_due(tick), *(due + runner.wait for due in self.references)])

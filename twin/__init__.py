@@ -12,12 +12,15 @@ from twin.errors import InputError, RunError
 from twin.errors import memory_explained as _memory_explained
 
 if TYPE_CHECKING:
+    from twin.estimation.findings import Calibration, Finding
     from twin.estimation.protocol import Estimate, Readings, Setup
     from twin.results.results import Results
     from twin.sweeps.results import Sweep
 
 __all__ = [
+    "Calibration",
     "Estimate",
+    "Finding",
     "InputError",
     "Readings",
     "RunError",
@@ -31,6 +34,10 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The types of the estimator protocol, which bring NumPy and SciPy with them."""
+    if name in ("Calibration", "Finding"):
+        from twin.estimation import findings
+
+        return getattr(findings, name)
     if name not in ("Estimate", "Readings", "Setup"):
         raise AttributeError(f"module 'twin' has no attribute {name!r}")
     from twin.estimation import protocol

@@ -12,7 +12,7 @@ from mosaik_api_v3.connection import RemoteException
 
 from twin.cosim import pacing
 
-TABLES = ("truth", "measurements", "estimates", "innovations", "steps")
+TABLES = ("truth", "measurements", "estimates", "innovations", "steps", "events", "calibrations")
 
 
 def assert_same_files(one, other):
@@ -21,12 +21,16 @@ def assert_same_files(one, other):
         assert (one.folder / file).read_bytes() == (other.folder / file).read_bytes(), name
 
 
-def test_processes_give_the_same_files_from_the_same_cache(small, actor, run, children):
+def test_processes_give_the_same_files_from_the_same_cache(
+    small, actor, run, children, monkeypatch
+):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "findings")
     faster = {"from": "actor.out", "to": "sensors.period", "time_shifted": True}
     scenario = small(
         duration="30min",
         history="1h",
         estimators=["wls"],
+        estimator={"wls": {"use": "detectives:Talkative"}},
         coupling=[{"kind": "gas-turbine", "bus": 33, "gas_node": "b", "full_pressure": 70}],
         link=[{"delay": "2s", "jitter": "2s", "loss": 0.1}],
         estimation={"wait": "3s"},
@@ -37,6 +41,7 @@ def test_processes_give_the_same_files_from_the_same_cache(small, actor, run, ch
     apart = run(scenario, set={"processes": True, "real_time": 1e6})
     assert [process.returncode for process in children] == [0] * 5
     assert together.run["estimators"]["wls"]["steps"] == 6
+    assert (len(apart.events), len(apart.calibrations)) == (1, 1)
     assert_same_files(together, apart)
     assert set(Path(os.environ["TWIN_CACHE"]).iterdir()) == cached
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from twin.channels import network_of
 from twin.clock import seconds, ticks
+from twin.estimation.findings import Finding, Journal, checked_findings
 from twin.estimation.protocol import Estimate, Estimator, Readings, Setup
 
 Samples = Mapping[str, Sequence[Any]]  # the columns time, channel, value and sigma
@@ -31,7 +32,7 @@ class Agent:
     ``lag_s`` are still folded in at their own time.
 
     For that the agent keeps a copy of the estimator from before each step, and runs it again from
-    there. Estimates that are already published stay as they were.
+    there. Estimates that are already published stay as they were, but findings are corrected.
     """
 
     def __init__(
@@ -55,6 +56,8 @@ class Agent:
         self.held_out = setup.held_out
         self.counts: Counter[str] = Counter()
         self.busy_s = 0.0
+        self.findings: list[Finding] = []  # what the last estimate added, changed or withdrew
+        self._journal = Journal()
         # By stamp, network and row: the value and σ, as one number that NumPy reads quickly.
         self._samples: dict[int, dict[str, dict[int, complex]]] = {}
         self._before: dict[int, Estimator] = {}  # by the stamp that it was about to take
@@ -117,7 +120,10 @@ class Agent:
                 if name in arrived or name in self.due(stamp)
             }
             estimates = self.estimator.step(seconds(stamp), readings)
+            found = [each for own in estimates.values() for each in own.findings]
+            self._journal.note(stamp, checked_findings(found))
         self._done, self._redo = tick, None
+        self.findings = self._journal.news(tick - self.lag)
         settled = bisect_right(self._stamps, tick - self.lag)
         for stamp in self._stamps[:settled]:
             del self._samples[stamp]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from twin.errors import located
+from twin.estimation.findings import Calibration, checked_calibrations, checked_findings
 from twin.estimation.protocol import Estimate, Readings, Setup
 
 
@@ -49,10 +50,27 @@ class Guarded:
         for name in readings:
             if not isinstance(estimates, Mapping) or not isinstance(estimates.get(name), Estimate):
                 raise EstimatorError(f'step must return a dict with a twin.Estimate for "{name}"')
-        return {
+        checked = {
             name: _checked(name, estimates[name], self._channels[name], len(each.rows))
             for name, each in readings.items()
         }
+        # An estimate that was not asked for is ignored, but its findings are said only once.
+        with _refused():
+            return {
+                name: checked.get(name, each)._replace(
+                    findings=checked_findings(each.findings, time_s)
+                )
+                for name, each in estimates.items()
+                if isinstance(each, Estimate)
+            }
+
+    def calibrations(self) -> list[Calibration]:
+        with self._blamed():
+            given = getattr(self._inner, "calibrations", None)
+            given = given() if callable(given) else None
+            given = list(given) if isinstance(given, Iterator) else given
+        with _refused():
+            return checked_calibrations(given)
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -60,6 +78,14 @@ class Guarded:
             yield
         except (Exception, SystemExit) as error:
             raise EstimatorError(located(error, self._file)) from error
+
+
+@contextmanager
+def _refused() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise EstimatorError(str(error)) from None
 
 
 def _private(setup: Setup) -> Setup:

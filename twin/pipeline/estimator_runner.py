@@ -1,6 +1,7 @@
 """One estimator of a study, from the samples that arrive to the log of its estimates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from twin.arrays import Floats
 from twin.channels import Frame
 from twin.clock import format_duration, next_multiple, seconds, ticks
 from twin.estimation.agent import Agent, Published, Samples
+from twin.estimation.findings import Calibration, Finding, checked_calibrations
 from twin.estimation.protocol import Estimator, Setup
 from twin.pipeline.publisher import Publisher
 from twin.scenario.study import Study
@@ -19,10 +21,10 @@ Log = dict[str, Any]  # what ``Recorder.add`` takes
 
 class EstimatorRunner:
     """Whoever has the samples calls ``receive`` as they come, and ``publish`` once ``wait`` has
-    passed since an estimate was due.
+    passed since an estimate was due. After the last estimate, it calls ``finish``.
 
-    Neither raises: one estimator's failure must not cost the others their run. It is logged once,
-    by ``take_failure``, and the runner is silent from then on.
+    None of them raises: one estimator's failure must not cost the others their run. It is logged
+    once, by ``take_failure``, and the runner is silent from then on.
     """
 
     def __init__(
@@ -87,11 +89,30 @@ class EstimatorRunner:
             "samples": dict(agent.counts),
             "events": dict(self.publisher.events),
         }
+        if agent.findings:
+            self.publisher.report(reported_s := seconds(due + self.wait), agent.findings)
+            log["findings"] = {"time": reported_s} | _columns(agent.findings)
         if self._stand_in and self._stand_in.mark(blocks, published):
             log["notes"] = [
                 f"{self.name} predicts nothing, so its innovations are taken from its last estimate"
             ]
         return log
+
+    def finish(self, now: int) -> Log | None:
+        """The estimator's calibrations, if it has any."""
+        if not self._agent or not (ask := getattr(self._agent.estimator, "calibrations", None)):
+            return None
+        try:
+            found = checked_calibrations(ask())
+        except Exception as error:
+            self._fail("while giving its calibrations", error)
+            return None
+        if not found:
+            return None
+        columns = {"time": seconds(now)} | _columns(found)
+        # Infinity cannot cross between processes, so it is null in every run.
+        columns["prior_std"] = [None if each.prior_std == inf else each.prior_std for each in found]
+        return {"estimator": self.name, "calibrations": columns}
 
     def take_failure(self) -> Log | None:
         failure, self._failure = self._failure, None
@@ -99,6 +120,10 @@ class EstimatorRunner:
 
     def _fail(self, when: str, error: Exception) -> None:
         self._agent, self._failure = None, f"{when}: {type(error).__name__}: {error}"
+
+
+def _columns(records: Sequence[Finding] | Sequence[Calibration]) -> dict[str, Any]:
+    return dict(zip(records[0]._fields, map(list, zip(*records, strict=True)), strict=True))
 
 
 class _LastEstimate:

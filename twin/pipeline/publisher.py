@@ -11,6 +11,7 @@ from twin.arrays import Floats
 from twin.channels import Frame, by_quantity, order_of, wrapped
 from twin.estimation.agent import Published
 from twin.estimation.checks import Checks
+from twin.estimation.findings import Finding, Key
 from twin.estimation.models.power import PowerModel
 from twin.estimation.protocol import NO_READINGS, Estimate, Readings, Setup
 from twin.networks.harmonics.spectra import Distortion
@@ -53,7 +54,8 @@ class Publisher:
         }
         self.checks = {part: Checks(part, view.model.channels) for part, view in self.views.items()}
         self.events: Counter[str] = Counter()
-        self.latest: dict[str, Any] = {"estimate": {}, "std": {}}
+        self.latest: dict[str, Any] = {"estimate": {}, "std": {}, "findings": []}
+        self._standing: dict[Key, dict[str, Any]] = {}
 
     def publish(
         self, time_s: float, published: Mapping[str, Published], reference: Frame
@@ -90,13 +92,23 @@ class Publisher:
             note(blocks[-1])
         relative = self._pooled("relative")
         overall = float(np.sqrt(np.mean(np.square(list(relative.values()))))) if relative else None
-        self.latest = {
+        self.latest = self.latest | {
             "estimate": value,
             "std": std,
             "tracking_error": overall,
             "rmse": self._pooled("rmse"),
         }
         return blocks
+
+    def report(self, time_s: float, findings: Sequence[Finding]) -> None:
+        """Update the findings that stand, in ``latest``."""
+        for each in findings:
+            if each.probability:
+                self._standing[each[:3]] = {"time": time_s, **each._asdict()}
+            else:
+                del self._standing[each[:3]]
+        if findings:
+            self.latest = self.latest | {"findings": list(self._standing.values())}
 
     def _pooled(self, score: str) -> dict[str, float]:
         """Over the parts that share a quantity, as harmonic orders do."""

@@ -135,6 +135,9 @@ def _play(
                     recorder.add(now_s, log)
             report(now_s)
         record(duration_s, np.inf)
+        for runner, _ in runners:
+            if log := runner.finish(dues[-1] + wait) or runner.take_failure():
+                recorder.add(duration_s, log)
 
 
 def _runner(

@@ -11,7 +11,8 @@ from twin.results.scores.held_out import COLUMNS, compared
 from twin.results.scores.metrics import compute_metrics
 from twin.results.scores.ranking import overall, to_lowest
 from twin.results.scores.summary import ranked_by
-from twin.results.store.folder import read_run
+from twin.results.store.findings import standing
+from twin.results.store.folder import read_run, whole
 from twin.results.store.held_out import SCHEMA
 
 
@@ -44,6 +45,20 @@ class Results:
     @cached_property
     def steps(self) -> pd.DataFrame:
         return self._table("steps")
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """All that the estimators reported, with every revision and withdrawal."""
+        return self._table("events")
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """The last word on each finding that was not withdrawn."""
+        return standing(self.events)
+
+    @cached_property
+    def calibrations(self) -> pd.DataFrame:
+        return self._table("calibrations")
 
     @cached_property
     def metrics(self) -> dict[str, Any]:
@@ -89,4 +104,4 @@ class Results:
         return pd.Series(ratios, name=ranked_by(self.metrics), dtype=float)
 
     def _table(self, name: str) -> pd.DataFrame:
-        return pd.read_parquet(self.folder / f"{name}.parquet")
+        return whole(self.folder, name)

@@ -32,7 +32,7 @@ PORTS: dict[str, Ports] = {
     "sensors": (("samples",), ("period",)),
     "links": (("samples",), ()),
 }
-ESTIMATOR_PORTS: Ports = (("estimate", "std", "tracking_error", "rmse"), ())
+ESTIMATOR_PORTS: Ports = (("estimate", "std", "tracking_error", "rmse", "findings"), ())
 
 
 class End(NamedTuple):

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -57,7 +58,31 @@ TABLES = {
             ("tracking_error", _NUMBER),
         ]
     ),
+    "events": pa.schema(
+        [
+            _TIME,
+            ("estimator", _TEXT),
+            ("kind", _TEXT),
+            ("element", _TEXT),
+            ("start", _NUMBER),
+            ("size", _NUMBER),
+            ("probability", _NUMBER),
+        ]
+    ),
+    "calibrations": pa.schema(
+        [
+            _TIME,
+            ("estimator", _TEXT),
+            ("element", _TEXT),
+            ("parameter", _TEXT),
+            ("value", _NUMBER),
+            ("std", _NUMBER),
+            ("unit", _TEXT),
+            ("prior_std", _NUMBER),
+        ]
+    ),
 }
+LATER_TABLES = ("events", "calibrations")  # which the first releases did not write
 FILES = (
     *(f"{name}.parquet" for name in TABLES),
     "held_out.parquet",
@@ -81,6 +106,16 @@ def batches(folder: Path, name: str, columns: Sequence[str] | None = None) -> It
                     yield file.read_row_group(group, columns=columns, use_threads=False)
         except (OSError, pa.ArrowException, KeyError) as error:
             raise InputError(f"{part}: cannot be read: {error}") from None
+
+
+def whole(folder: Path, name: str) -> pd.DataFrame:
+    path = folder / f"{name}.parquet"
+    if name in LATER_TABLES and not path.exists():
+        return pd.DataFrame(TABLES[name].empty_table().to_pandas())
+    try:
+        return pd.read_parquet(path)
+    except pa.ArrowException as error:
+        raise InputError(f"{path}: cannot be read: {error}") from None
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

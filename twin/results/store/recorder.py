@@ -76,7 +76,7 @@ class Recorder:
         if samples := log.get("measurements"):
             self.tables["measurements"].add(len(samples["channel"]), **samples)
         if "estimator" in log:
-            self._add_estimates(log)
+            self._add_estimator(log)
 
     def flush(self) -> None:
         for table in self.tables.values():
@@ -106,14 +106,20 @@ class Recorder:
                 self._add_truth(written := tick, truth)
             self._held[network] = (written, truth)
 
-    def _add_estimates(self, log: Mapping[str, Any]) -> None:
+    def _add_estimator(self, log: Mapping[str, Any]) -> None:
         name = log["estimator"]
         record = self.run["estimators"].setdefault(
             name, {"failed": None, "steps": 0, "busy_s": 0.0, "samples": {}, "events": {}}
         )
         if "failed" in log:
             record["failed"] = log["failed"]
-            return
+        for key, table in ("findings", "events"), ("calibrations", "calibrations"):
+            if columns := log.get(key):
+                self.tables[table].add(len(columns["element"]), estimator=name, **columns)
+        if "estimates" in log:
+            self._add_estimates(log, record)
+
+    def _add_estimates(self, log: Mapping[str, Any], record: dict[str, Any]) -> None:
         for event, count in log["events"].items():
             if count > record["events"].get(event, 0):
                 times_s = record.setdefault("event_times", {})  # the first and the last
@@ -124,7 +130,7 @@ class Recorder:
             "samples": log["samples"],
             "events": log["events"],
         }
-        stamp = {"time": log["time"], "estimator": name}
+        stamp = {"time": log["time"], "estimator": log["estimator"]}
         for block in log["estimates"]:
             channels, rows = block["channel"], np.asarray(block["rows"], dtype=np.intp)
             columns = {key: block[key] for key in ("channel", "value", "std", "predicted")}
