@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import mosaik_api_v3
 
-from twin.clock import TICK_S, format_duration, seconds, ticks
+from twin.clock import MILLISECOND, TICK_S, TICKS_PER_S, format_duration, seconds, ticks
 from twin.errors import InputError, RunError, suggest
 from twin.ports import value_of
 from twin.scenario.study import Study, as_study
@@ -16,12 +16,13 @@ from twin.scenario.study import Study, as_study
 from .values import Inputs, check_table, snapshot, strict
 
 SETTINGS = ("load", "period")  # inputs that, unlike a frame, can have no gaps
+_ONE_TICK = f"1/{TICKS_PER_S}"
 
 
 class Adapter(mosaik_api_v3.Simulator):
     """A hybrid simulator with one main entity, built from a scenario.
 
-    Subclasses count time in milliseconds. The world may count in any whole number of those.
+    Subclasses count time in ticks. The world may count in any whole number of those.
     """
 
     model: ClassVar[str]
@@ -66,7 +67,8 @@ class Adapter(mosaik_api_v3.Simulator):
         self.unit = ticks(time_resolution)
         if not self.unit or abs(self.unit * TICK_S - time_resolution) > 1e-12:
             raise InputError(
-                f"{sid}: the world's time_resolution must be a whole number of milliseconds"
+                f"{sid}: the world's time_resolution must be a whole number of milliseconds, or "
+                f"a fraction like 1/60 whose denominator divides {TICKS_PER_S:,}"
             )
         self.prepare(**params)
         if self.element_output:
@@ -119,7 +121,7 @@ class Adapter(mosaik_api_v3.Simulator):
         if following % self.unit and following < self.end:
             raise RunError(
                 f"{self.sid}: cannot step at {format_duration(seconds(following))}; give the world "
-                "a finer time_resolution, such as 0.001"
+                f"a finer time_resolution, such as {_ONE_TICK if following % MILLISECOND else 0.001}"
             )
         return -(-following // self.unit)
 

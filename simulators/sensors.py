@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from twin.channels import matching, network_of
-from twin.clock import seconds, ticks
+from twin.clock import MILLISECOND, TICK_S, milliseconds, seconds, ticks
 from twin.errors import RunError, suggest
 
 from .base import Adapter
@@ -72,10 +72,17 @@ class SensorSimulator(Adapter):
                         f"{place}, which matches no measured channel"
                         f"{suggest(str(pattern), self.sensors.channels)}"
                     )
-                if not 0 < period_s < 1e12 or not ticks(period_s) or ticks(period_s) % self.unit:
+                period = self._period(period_s) if 0 < period_s < 1e12 else 0
+                if not period or period % self.unit:
                     raise RunError(
                         f"{place} with {period_s} s; send a positive multiple of "
-                        f"{seconds(self.unit)} s"
+                        f"{seconds(max(self.unit, MILLISECOND))} s"
                     )
-                periods[rows] = ticks(period_s)
+                periods[rows] = period
         self.sensors.periods = periods
+
+    def _period(self, period_s: float) -> int:
+        """In ticks. What is no exact rate that the world can keep is rounded to milliseconds."""
+        period = ticks(period_s)
+        is_exact = abs(seconds(period) - period_s) < TICK_S / 1000 and not period % self.unit
+        return period if is_exact and period > MILLISECOND else milliseconds(period_s) * MILLISECOND

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from twin.arrays import Floats, Ints
+from twin.clock import milliseconds
 
 
 def key(seed: int, *names: object) -> int:
@@ -32,7 +33,7 @@ class Draws:
 
     def uniform(self, time_s: float, at: Ints | slice = slice(None)) -> Floats:
         """Numbers strictly between 0 and 1."""
-        moment = _split_mix(np.array([round(time_s * 1e3)]).astype(np.uint64))
+        moment = _split_mix(np.array([milliseconds(time_s)]).astype(np.uint64))
         return ((_split_mix(self._keys[at] ^ moment) >> np.uint64(12)) + 0.5) / 2.0**52
 
     def normal(self, time_s: float, at: Ints | slice = slice(None)) -> Floats:

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from twin.clock import ticks
 from twin.estimation.agent import Agent
 from twin.estimation.recipes import RECIPES
 from twin.pipeline.history import prepare
@@ -89,7 +90,7 @@ def test_late_samples_folded_in_give_the_in_order_estimate(town, built, name):
         )
         arrived = pd.concat(waiting).query("arrival == @time_s").sample(frac=1, random_state=0)
         late.receive(columns(pd.concat([arrived, arrived[:3]])), time_s)
-        expected, ours = in_order.estimate(int(time_s * 1000)), late.estimate(int(time_s * 1000))
+        expected, ours = in_order.estimate(ticks(time_s)), late.estimate(ticks(time_s))
         if time_s == 1500:
             assert not np.array_equal(
                 ours["power"].estimate.value, expected["power"].estimate.value
@@ -107,7 +108,7 @@ def test_in_a_blackout_uncertainty_grows_and_afterwards_the_error_returns(town, 
     agent, errors, spreads = built(name), [], []
     for time_s, frame, table in batches(Study(town | {"fault": [blackout]})):
         agent.receive(columns(table), time_s)
-        published = agent.estimate(int(time_s * 1000))
+        published = agent.estimate(ticks(time_s))
         watched = [
             agent.place[channel] + (channel,) for channel in ("power/bus/4/v_im", "gas/node/3/load")
         ]
@@ -164,7 +165,7 @@ def test_no_mix_of_faults_gives_a_crash_a_nan_or_an_indefinite_covariance(town, 
         agent = built(name)
         for time_s, samples in stream:
             agent.receive(samples, time_s)
-            for estimate, _ in agent.estimate(int(time_s * 1000)).values():
+            for estimate, _ in agent.estimate(ticks(time_s)).values():
                 assert np.isfinite(estimate.value).all(), name
                 assert np.isfinite(estimate.std).all(), name
         for track in (

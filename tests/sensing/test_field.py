@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import twin
+from twin.clock import TICKS_PER_S
 from twin.errors import InputError
 from twin.pipeline.history import prepare
 from twin.plants.draws import Span
@@ -128,9 +129,9 @@ def test_a_dead_band_repeats_the_last_report_until_the_reading_leaves_it(band):
 def test_a_skewed_device_reads_a_ramp_late_by_its_own_lasting_time(skew_s):
     sensors = Sensors(meters(200, period_s=300.0, skew_s=skew_s), [], 1, "run", {"heat": 60.0})
     ticks = [0]
-    while ticks[-1] < 1_500_000:
+    while ticks[-1] < 1500 * TICKS_PER_S:
         ticks.append(sensors.next_tick(ticks[-1]))
-    scans = scanned(sensors, lambda t: t, np.divide(ticks, 1000))
+    scans = scanned(sensors, lambda t: t, np.divide(ticks, TICKS_PER_S))
     lags = np.array([s.time_s - s.value for s in scans if s.due.all() and s.time_s > skew_s])
     assert np.ptp(lags, axis=0).max() < 1e-9
     assert lags[0, ::2] == pytest.approx(lags[0, 1::2], abs=1e-9)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from twin.clock import seconds
 from twin.sensing.amount import Amount
 from twin.sensing.sensors import Probe, Sensors
 
@@ -55,7 +56,7 @@ def test_a_relative_sigma_neither_reveals_the_truth_nor_biases_a_weighted_mean()
 def test_each_sensor_keeps_its_own_period():
     probes = [Probe(CHANNELS[0], "a", 45.0, Amount(1)), Probe(CHANNELS[1], "b", 60.0, Amount(1))]
     sensors, tick, due = Sensors(probes, [], 1, "run"), 0, {}
-    while tick <= 180_000:
-        due[tick // 1000] = np.flatnonzero(sensors.scan(tick / 1000, FRAME).due).tolist()
+    while seconds(tick) <= 180:
+        due[seconds(tick)] = np.flatnonzero(sensors.scan(seconds(tick), FRAME).due).tolist()
         tick = sensors.next_tick(tick)
     assert due == {0: [0, 1], 45: [0], 60: [1], 90: [0], 120: [1], 135: [0], 180: [0, 1]}

@@ -6,7 +6,7 @@ from typing import Any
 
 from mosaik.exceptions import ScenarioError, SimulatorError
 
-from twin.clock import ticks
+from twin.clock import MILLISECOND, ticks
 from twin.cosim.world import GuardedWorld
 from twin.errors import InputError, Problems, suggest
 from twin.scenario.attached import Attached, End, Wire
@@ -118,7 +118,7 @@ def _shift(world: GuardedWorld, wire: Wire) -> int:
     """In ticks: one time unit of the receiver, or of the sender if only that is attached."""
     ends = (wire.target.simulator, wire.source.simulator)
     units = (world.outside[name].unit for name in ends if name in world.outside)
-    return next(units, 1) if wire.table.time_shifted else 0
+    return next(units, MILLISECOND) if wire.table.time_shifted else 0
 
 
 def _create(factory: Any, attached: Attached) -> Any:

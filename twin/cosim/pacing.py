@@ -1,6 +1,6 @@
 """Holds a run to the wall clock, and measures how far it falls behind.
 
-mosaik's own ``rt_factor`` wakes every simulator once a tick, which here is a millisecond, and
+mosaik's own ``rt_factor`` wakes every simulator once a tick, which here is under a millisecond, and
 reports lag only as a warning for each step.
 """
 

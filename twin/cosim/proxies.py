@@ -13,7 +13,7 @@ from mosaik.simmanager import MosaikRemote, SimRunner
 from mosaik.starters import Starter
 from mosaik_api_v3.connection import RemoteException
 
-from twin.clock import format_duration, seconds, ticks
+from twin.clock import TICKS_PER_S, format_duration, seconds
 from twin.cosim.pacing import NAP_S, Pacer
 from twin.cosim.remote import Remote
 from twin.cosim.scheduling import Inbox, Inlet, give_initial_once, keep_to_unit
@@ -165,7 +165,7 @@ class AttachedProxy(Proxy):
     """A simulator that is not ours. It counts time in its own unit, since many take a step for a
     second whatever the world's resolution."""
 
-    unit, end = 1000, 0  # in ticks
+    unit, end = TICKS_PER_S, 0  # in ticks
     _refused: RunError | None = None
 
     async def start(self, sim_id: str, mosaik_remote: Any, mosaik_config: Any) -> BaseProxy:
@@ -182,7 +182,7 @@ class AttachedProxy(Proxy):
             raise self._refused
 
     async def init(self, sid: str, **params: Any) -> list[int]:
-        return await super().init(sid, **params | {"time_resolution": self.unit / ticks(1)})
+        return await super().init(sid, **params | {"time_resolution": seconds(self.unit)})
 
     async def send(self, request: Any) -> Any:
         answer = await super().send(request)

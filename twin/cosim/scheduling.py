@@ -1,6 +1,6 @@
 """When a simulator steps and what it gets, where mosaik 3.6 needs help.
 
-The world counts milliseconds, so that every simulator can have a time unit of its own. It runs
+The world counts ticks, so that every simulator can have a time unit of its own. It runs
 without mosaik's cache, which keeps every output for as long as any one simulator is idle.
 """
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from twin.channels import network_of
-from twin.clock import seconds, ticks
+from twin.clock import seconds, stamp_of, ticks
 from twin.estimation.findings import Finding, Journal, checked_findings
 from twin.estimation.protocol import Estimate, Estimator, Readings, Setup
 
@@ -78,8 +78,10 @@ class Agent:
         longest_s = seconds(self.wait + self.lag) + 1e-6
         settled = max(self._done - self.lag, -1)
         place, taken = self.place.get, []
+        periods = set[int]().union(*self.periods.values())
+        stamps = {time_s: stamp_of(time_s, periods) for time_s in set(columns[0])}
         for time_s, channel, value, sigma, arrival_s in zip(*columns, arrivals_s, strict=True):
-            tick = round(time_s * 1000)
+            tick = stamps[time_s]
             if channel in self.held_out:
                 self.counts["held out"] += 1
             elif (found := place(channel)) is None:

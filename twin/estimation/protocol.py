@@ -9,7 +9,7 @@ import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
 from twin.channels import is_angle, wrapped
-from twin.clock import DAY_S
+from twin.clock import DAY_S, TICKS_PER_S, ticks
 from twin.estimation.filters.belief import Belief, triangularize
 from twin.estimation.findings import Finding
 from twin.estimation.models.base import NetworkModel
@@ -171,7 +171,7 @@ class NetworkView:
         return np.where(self.angles[rows], wrapped(first - second), first - second)
 
     def on_step(self, history: History) -> Bools:
-        return np.rint(history.times_s * 1e3) % round(self.step_s * 1e3) == 0
+        return np.rint(history.times_s * TICKS_PER_S) % ticks(self.step_s) == 0
 
     def readings(self, history: History, number: int) -> Readings:
         present = np.isfinite(history.value[number])

@@ -11,7 +11,7 @@ import pandas as pd
 
 from twin import cache, progress
 from twin.channels import network_of, part_of
-from twin.clock import seconds, ticks
+from twin.clock import TICKS_PER_S, seconds, ticks
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.models.power import PowerModel
 from twin.estimation.phasors import Phasors
@@ -67,7 +67,9 @@ def from_recording(study: Study, samples: pd.DataFrame) -> Setup:
     histories = {}
     for part in parts:
         periods = map(ticks, study.periods_s(network_of(part)))
-        times_s = np.unique(np.concatenate([np.arange(-p, first - 1, -p) for p in periods])) / 1000
+        times_s = (
+            np.unique(np.concatenate([np.arange(-p, first - 1, -p) for p in periods])) / TICKS_PER_S
+        )
         value, sigma = (
             arrived.pivot(index="time", columns="channel", values=column)
             .reindex(index=times_s, columns=_measured(study, part))
@@ -190,7 +192,7 @@ def _simulate(study: Study, channels: Mapping[str, Sequence[str]]) -> cache.Arra
     histories = {}
     for part, names in channels.items():
         due = [np.arange(-period, ticks(span.start_s) - 1, -period) for period in periods[part]]
-        times_s = np.unique(np.concatenate(due)) / 1000
+        times_s = np.unique(np.concatenate(due)) / TICKS_PER_S
         widths = (len(names), len(columns[part]), len(columns[part]))
         histories[part] = History(times_s, *(np.empty((len(times_s), each)) for each in widths))
     done = dict.fromkeys(channels, 0)

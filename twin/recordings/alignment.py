@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from twin.arrays import Floats
-from twin.clock import format_duration, seconds, ticks
+from twin.clock import TICKS_PER_S, format_duration, seconds, ticks
 from twin.errors import InputError
 from twin.recordings.reader import COLUMNS, Recorded
 from twin.scenario.study import MAX_STEPS, Study
@@ -35,7 +35,7 @@ def align(recorded: Recorded, study: Study) -> Aligned:
     if recorded.midnight is not None:
         zero_s = _zero_s(samples, study.scenario.history)
         samples[["time", "arrival"]] -= zero_s
-        start = recorded.midnight + pd.Timedelta(milliseconds=ticks(zero_s))
+        start = recorded.midnight + pd.Timedelta(seconds=zero_s)
     counts, warnings = dict[str, int](), []
     if not recorded.is_ours:
         read = len(samples)
@@ -114,7 +114,10 @@ def _zero_s(samples: pd.DataFrame, history_s: float) -> float:
 def _on_grid(samples: pd.DataFrame, counts: dict[str, int]) -> pd.DataFrame:
     """Each sampling time gets the nearest sample, if one is near."""
     single = samples.sort_values("arrival", kind="stable").drop_duplicates(["time", "channel"])
-    grid_s = np.rint(np.rint(single["time"] / single["period"]) * single["period"] * 1000) / 1000
+    grid_s = (
+        np.rint(np.rint(single["time"] / single["period"]) * single["period"] * TICKS_PER_S)
+        / TICKS_PER_S
+    )
     offset_s = single["time"] - grid_s
     moved = single.assign(
         time=grid_s + 0.0,
@@ -147,7 +150,7 @@ def _with_gaps(
     gaps = []
     for channel, period_s in periods_s.items():
         period = ticks(period_s)
-        due_s = np.arange(first + -first % period, last + 1, period) / 1000
+        due_s = np.arange(first + -first % period, last + 1, period) / TICKS_PER_S
         gaps.append(pd.DataFrame({"time": np.setdiff1d(due_s, present.get(channel, []))}))
         gaps[-1] = gaps[-1].assign(channel=channel, lost_by="recording")
     counts["missing"] = sum(map(len, gaps))

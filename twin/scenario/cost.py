@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from twin.channels import network_of, quantity_of
-from twin.clock import ticks
+from twin.clock import TICKS_PER_S, ticks
 from twin.estimation.learning.builder import LEAST_STEPS, TUNING_STEPS
 from twin.estimation.protocol import DENSE_STATES
 from twin.estimation.recipes import RECIPES
@@ -116,7 +116,7 @@ def cost_of(study: Study) -> Cost:
 def _rate(periods_s: Collection[float]) -> float:
     """Sampling times in a second. A multiple of a shorter period adds none."""
     periods = set(map(ticks, periods_s))
-    return sum(1000 / p for p in periods if not any(p % q == 0 for q in periods if q < p))
+    return sum(TICKS_PER_S / p for p in periods if not any(p % q == 0 for q in periods if q < p))
 
 
 def _knot_rate(study: Study, network: str) -> float:

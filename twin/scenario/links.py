@@ -9,6 +9,7 @@ import simpy
 
 from twin import streams
 from twin.channels import matching
+from twin.clock import MILLISECOND, seconds, ticks
 from twin.scenario.schema import faults as schema
 from twin.scenario.schema.top import Scenario
 from twin.sensing.links import Concentrator, Link, LinkLaw, Packet
@@ -106,7 +107,9 @@ class Communication:
         arrived, self._arrived = self._arrived, []
         columns = _gathered([packet for packet, _ in arrived], SAMPLE)
         return columns | {
-            "arrival": [_on_tick(at_s) for packet, at_s in arrived for _ in range(packet.values)]
+            "arrival": [
+                _arrival_s(packet, at_s) for packet, at_s in arrived for _ in range(packet.values)
+            ]
         }
 
     def fates(self) -> Columns:
@@ -116,7 +119,8 @@ class Communication:
         each = [packet for packet in settled for _ in range(packet.values)]
         return _gathered(settled, (*SAMPLE, "fault")) | {
             "arrival": [
-                None if packet.arrival_s is None else _on_tick(packet.arrival_s) for packet in each
+                None if packet.arrival_s is None else _arrival_s(packet, packet.arrival_s)
+                for packet in each
             ],
             "lost_by": [packet.lost_by for packet in each],
         }
@@ -127,8 +131,10 @@ class Communication:
             self.copies += packet.values
 
 
-def _on_tick(time_s: float) -> float:
-    return math.ceil(time_s * 1000 - 1e-6) / 1000
+def _arrival_s(packet: Packet, at_s: float) -> float:
+    """Delays are rounded up to whole milliseconds."""
+    delay_ms = math.ceil((at_s - packet.time_s) * 1000 - 1e-6)
+    return seconds(ticks(packet.time_s) + delay_ms * MILLISECOND)
 
 
 def _gathered(packets: Sequence[Packet], names: Sequence[str]) -> Columns:

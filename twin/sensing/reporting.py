@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
-from twin.clock import next_multiple, ticks
+from twin.clock import MILLISECOND, next_multiple, ticks
 from twin.sensing.probe import Probe, in_unit
 from twin.streams import Draws
 
@@ -21,7 +21,8 @@ class LookBack:
         own = [probes[row] for row in rows]
         self.rows, self.step = rows, ticks(step_s)
         most = np.array([ticks(probe.skew_s) for probe in own])
-        self.lag = most * Draws(seed, "sensor/skew", [p.device for p in own]).uniform(0.0)
+        shares = Draws(seed, "sensor/skew", [p.device for p in own]).uniform(0.0)
+        self.lag_ms = most / MILLISECOND * shares
         self._most_lag = most
         self._averages = np.array([probe.averages for probe in own])
         self._seen: deque[tuple[int, Floats]] = deque()
@@ -42,8 +43,8 @@ class LookBack:
 
     def values(self, tick: int, periods: Ints) -> Floats:
         """What the reports with this stamp are really of."""
-        times = np.array([time for time, _ in self._seen], dtype=float)
-        values, taken = np.array([each for _, each in self._seen]), tick - self.lag
+        times = np.array([time for time, _ in self._seen]) / MILLISECOND
+        values, taken = np.array([each for _, each in self._seen]), tick / MILLISECOND - self.lag_ms
         # A skew is far shorter than a step, and would count as a whole one if values were held.
         place = np.interp(taken, times, np.arange(len(times)))
         before, after = (
@@ -53,7 +54,7 @@ class LookBack:
         sampled = before + place % 1 * (after - before)
         if not self._averages.any():
             return sampled
-        period, edges = periods[self.rows], np.r_[-np.inf, times[1:], np.inf][:, None]
+        period, edges = periods[self.rows] / MILLISECOND, np.r_[-np.inf, times[1:], np.inf][:, None]
         held_for = np.diff(edges.clip(taken - period, taken), axis=0)
         mean = np.sum(held_for * values, axis=0, where=held_for > 0) / period
         return np.where(self._averages, mean, sampled)

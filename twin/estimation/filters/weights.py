@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from twin.arrays import Floats, Ints
-from twin.clock import DAY_S, ticks
+from twin.clock import DAY_S, milliseconds
 
 FALSE_ALARMS = 1e-3
 
@@ -97,7 +97,7 @@ class KernelWeights:
         return np.where(weight < 1, (variance / weight - spread) / sigma**2, 1.0), None
 
     def _drawn(self, time_s: float) -> Ints:
-        random = np.random.default_rng([self.seed, ticks(time_s)])
+        random = np.random.default_rng([self.seed, milliseconds(time_s)])
         same_time_s = time_s % DAY_S - DAY_S * np.arange(int(-self.times_s[0] // DAY_S) + 2)
         first, last = (self.times_s.searchsorted(same_time_s + hour) for hour in (-3600, 3600))
         days = random.permutation(np.flatnonzero(last > first))[: self.days]

@@ -8,7 +8,7 @@ import numpy as np
 from twin import streams
 from twin.arrays import Floats
 from twin.channels import network_of, order_of
-from twin.clock import ticks
+from twin.clock import milliseconds
 from twin.estimation.fusion.grid import Flow, Layout
 from twin.estimation.fusion.members import grid_feeds
 from twin.estimation.models.power import PowerModel
@@ -42,7 +42,7 @@ class SparseFusion:
         for name, part in self.parts.items():
             if name not in readings and not self.feeding[name]:
                 continue
-            seed = streams.key(self.seed, "ensemble", name, ticks(time_s))
+            seed = streams.key(self.seed, "ensemble", name, milliseconds(time_s))
             self.tracks[name], estimate, errors = part.step(
                 self.tracks.get(name), time_s, readings.get(name, NO_READINGS), self.sources, seed
             )

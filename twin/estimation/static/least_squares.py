@@ -7,7 +7,7 @@ import numpy as np
 
 from twin import streams
 from twin.arrays import Floats
-from twin.clock import ticks
+from twin.clock import milliseconds
 from twin.estimation.filters.belief import Belief, Whitened, row_squares
 from twin.estimation.functions import Measurement
 from twin.estimation.models.base import NetworkModel
@@ -155,7 +155,7 @@ class LeastSquares:
             view, model = self.networks[name], self.networks[name].models.at(time_s)
             usual, samples, is_aligned = usual_against_clock(view, model, samples, angle_rad)
             if isinstance(model, PowerModel) and len(model.scale) > DENSE_STATES:
-                random = streams.generator(self.seed, "wls", name, ticks(time_s))
+                random = streams.generator(self.seed, "wls", name, milliseconds(time_s))
                 value, std, converged = fit_voltages(view, model, samples, random, usual)
             else:
                 fit = fit_steady(view, model, samples, view.typical_drivers._replace(mean=usual))

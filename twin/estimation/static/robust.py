@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from twin import streams
-from twin.clock import ticks
+from twin.clock import milliseconds
 from twin.estimation.models.power import PowerModel
 from twin.estimation.models.turned import turned
 from twin.estimation.phasors import Alignment
@@ -41,7 +41,7 @@ class RobustLeastSquares:
             elif phasors and not (turn := phasors.align(model, equations.start, *samples)):
                 sigma = phasors.blurred(model, equations.start, samples.rows, samples.sigma, np.inf)
                 samples = samples._replace(sigma=sigma)
-            random = streams.generator(self._setup.seed, "robust-wls", name, ticks(time_s))
+            random = streams.generator(self._setup.seed, "robust-wls", name, milliseconds(time_s))
             scan = Scan(equations, samples, *equations.pseudo(time_s, turn), random)
             fit = scan.fit(self._threshold)
             events = (NOT_CONVERGED,) if fit is None else (SET_ASIDE,) * bool(fit.set_aside)
