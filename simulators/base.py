@@ -16,7 +16,6 @@ from twin.scenario.study import Study, as_study
 from .values import Inputs, check_table, snapshot, strict
 
 SETTINGS = ("load", "period")  # inputs that, unlike a frame, can have no gaps
-_ONE_TICK = f"1/{TICKS_PER_S}"
 
 
 class Adapter(mosaik_api_v3.Simulator):
@@ -119,9 +118,10 @@ class Adapter(mosaik_api_v3.Simulator):
         if following is None:
             return None
         if following % self.unit and following < self.end:
+            finer = f"1/{TICKS_PER_S}" if following % MILLISECOND else "0.001"
             raise RunError(
                 f"{self.sid}: cannot step at {format_duration(seconds(following))}; give the world "
-                f"a finer time_resolution, such as {_ONE_TICK if following % MILLISECOND else 0.001}"
+                f"a finer time_resolution, such as {finer}"
             )
         return -(-following // self.unit)
 

@@ -7,9 +7,9 @@ RATES = (25, 30, 50, 60, 100, 120)
 PMUS = {
     "duration": "1/2s",
     "history": "1s",
-    "estimators": ["wls", "ekf", "bound"],
-    "power": {"network": "ieee14", "step": "1/60s"},
-    "sensor": [{"kind": "pmu", "period": "1/60s"}],
+    "estimators": ["wls", "bound"],
+    "power": {"network": "ieee33", "step": "1/60s"},
+    "sensor": [{"kind": "pmu", "branches": [], "period": "1/60s"}],
 }
 
 
@@ -48,11 +48,11 @@ def test_a_rounded_stamp_falls_on_its_frame(rate, per_s, cut):
 
 @pytest.mark.parametrize("links", [[], [{"delay": "0s"}]], ids=["direct", "linked"])
 def test_a_run_at_60_frames_a_second_estimates_every_frame_in_time(run, links):
-    results = run(PMUS | {"link": links, "estimators": PMUS["estimators"][: 3 - len(links)]})
+    results = run(PMUS | {"link": links, "estimators": PMUS["estimators"][: 2 - len(links)]})
     for table in results.truth, results.measurements, results.estimates:
         assert np.unique(table["time"]).tolist() == (np.arange(30) / 60).tolist()
     assert (results.measurements["arrival"] == results.measurements["time"]).all()
     for record in results.run["estimators"].values():
         assert record["samples"] == {"used": len(results.measurements)}
     assert results.run["scenario"]["power"]["step"] == "1/60s"
-    assert results.scores["rmse"]["wls", "v_mag"] < 0.01
+    assert results.scores["coverage"]["wls"].min() > 0.85

@@ -148,3 +148,10 @@ def test_a_bad_recording_is_refused_with_its_cause_and_writes_nothing(tmp_path, 
 def test_a_replay_never_overwrites_the_run_that_it_reads(recorded):
     with pytest.raises(twin.InputError, match="is replayed"):
         twin.replay(GAS, recorded.folder, out=recorded.folder, overwrite=True)
+
+
+def test_a_replayed_study_is_made_without_the_yardstick():
+    keys = GAS | {"estimators": ["wls", "bound"]}
+    study = Study(keys, replayed=True)
+    assert list(study.estimators) == study.resolved()["estimators"] == ["wls"]
+    assert "bound is left out, as it needs the truth" in study.notes

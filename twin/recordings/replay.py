@@ -13,9 +13,7 @@ from threadpoolctl import threadpool_limits
 from twin import cache, progress
 from twin.clock import format_duration, next_multiple, seconds, ticks
 from twin.errors import InputError
-from twin.estimation.agent import Agent, Samples
-from twin.estimation.fusion.estimator import Fusion
-from twin.estimation.fusion.smoother import Listener, Smoother
+from twin.estimation.agent import Samples
 from twin.estimation.protocol import Setup
 from twin.pipeline.estimator_runner import EstimatorRunner
 from twin.pipeline.history import SHAPING_KEYS, from_recording, prepare
@@ -23,6 +21,7 @@ from twin.pipeline.ledger import ledger_of
 from twin.pipeline.output import Output, description
 from twin.recordings.alignment import Aligned, align
 from twin.recordings.reader import Form, read_recording
+from twin.recordings.smoothing import smoothing_runner
 from twin.results.results import Results
 from twin.results.store.recorder import Recorder
 from twin.scenario.cost import cost_of
@@ -37,10 +36,6 @@ def replay_study(
 ) -> Results:
     if not study.probes:
         raise InputError(f"{study.name}: has no [[sensor]]; add those that made the recording")
-    for name in [name for name, choice in study.estimators.items() if choice.is_yardstick]:
-        del study.estimators[name]
-        study.scenario.estimators.remove(name)
-        study.notes.append(f"{name} is left out, as it needs the truth")
     if not study.estimators:
         raise InputError(f"{study.name}: has no estimators; name one with --estimator")
     if path.joinpath("measurements.parquet").exists():
@@ -146,20 +141,11 @@ def _runner(
     """An estimator, and the samples in the order in which it gets them."""
     if not study.estimators[name].smooths:
         return EstimatorRunner(study, name, setup, has_truth=False), _Cursor(sent, "arrival")
-    # A smoother works offline, so no sample is late.
     sent = sent.assign(arrival=sent["time"]).sort_values("time", kind="stable")
-
-    def build(setup: Setup) -> Smoother:
-        filtering = study.estimators[name].build
-        forward = filtering and filtering(setup)
-        assert isinstance(forward, Fusion)
-        listening = Agent(steps := Listener(), setup, study.estimated_every_s)
-        listening.receive(_Cursor(sent, "time").until(np.inf), 0.0)
-        for due in dues:
-            listening.estimate(due)
-        return Smoother(forward, steps)
-
-    runner = EstimatorRunner(study, name, setup, has_truth=False, build=build, lag_s=0.0)
+    ahead = _Cursor(sent, "time")
+    runner = smoothing_runner(
+        study, setup, name, ((due, ahead.until(seconds(due))) for due in dues)
+    )
     return runner, _Cursor(sent, "arrival")
 
 

@@ -11,6 +11,7 @@ from twin.estimation.protocol import Estimator, Setup
 from twin.estimation.recipes import RECIPES, FusionOptions, Recipe
 from twin.scenario import user_estimators, yardstick
 from twin.scenario.checker import Checker
+from twin.scenario.schema.top import Scenario
 from twin.scenario.validation import validate
 
 MOST_STATES = (
@@ -52,7 +53,7 @@ def read_estimators(
                     _check_needs(check, name, recipe, periods_s)
                     _check_size(check, name, kind, options)
                 continue
-            if kind == yardstick.NAME and kind not in user_estimators.installed():
+            if _is_yardstick(kind):
                 yardstick.check_bound(check, name, given, is_run)
                 chosen |= {name: Choice(None)} if is_run else {}
                 continue
@@ -65,6 +66,18 @@ def read_estimators(
                     partial(Guarded, found, given), user_estimators.source_of(found)
                 )
     return chosen
+
+
+def yardsticks_in(scenario: Scenario) -> list[str]:
+    return [
+        name
+        for name in dict.fromkeys(scenario.estimators)
+        if _is_yardstick(name) and "use" not in scenario.estimator.get(name, {})
+    ]
+
+
+def _is_yardstick(kind: str) -> bool:
+    return kind == yardstick.NAME and kind not in user_estimators.installed()
 
 
 def _built_in(recipe: Recipe, options: Any, setup: Setup) -> Estimator:

@@ -15,7 +15,7 @@ from twin.readers.notes import collecting
 from twin.scenario.attached import Ours, read_attached
 from twin.scenario.checker import Checker, Source
 from twin.scenario.couplings import read_couplings
-from twin.scenario.estimators import read_estimators
+from twin.scenario.estimators import read_estimators, yardsticks_in
 from twin.scenario.faults import build_fault, selected
 from twin.scenario.schema.top import NETWORKS
 from twin.scenario.sensors import probes_of, readings_of, sensors_in
@@ -36,14 +36,14 @@ class Study:
     ) -> None:
         """Raises an InputError with every problem that can be found.
 
-        One that is ``replayed`` takes its duration from the recording.
+        One that is ``replayed`` takes its duration from the recording, and has no yardstick.
         """
         self.notes: list[str] = []
         self.held_out: frozenset[str] = frozenset()  # measured, but kept from the estimators
         assumed: list[str] = []
         try:
             with collecting(assumed):
-                self._read(Checker(source, overrides or {}))
+                self._read(Checker(source, overrides or {}), replayed)
             self._check_size()
             if not replayed:
                 self._check_wait()
@@ -52,7 +52,7 @@ class Study:
             raise InputError(*error.problems, *(f"note: {text}" for text in assumed)) from None
         self.notes[:0] = assumed
 
-    def _read(self, check: Checker) -> None:
+    def _read(self, check: Checker, replayed: bool) -> None:
         self._check, self.where = check, check.where
         self.name, self.scenario, self.sites = (
             Path(check.layers.name).stem,
@@ -69,6 +69,8 @@ class Study:
         check.each("fault", self._check_fault)
         check.each("link", self._check_channels)
         check.each("concentrator", self._check_channels)
+        if replayed:
+            self._drop_yardsticks()
         self.estimators = read_estimators(check, self.periods_s)
         self.notes += [choice.note for choice in self.estimators.values() if choice.note]
         first_step = partial(self.plant, span=self.run_span._replace(end_s=1.0))
@@ -150,6 +152,13 @@ class Study:
     def resolved(self) -> dict[str, Any]:
         """The scenario with its defaults filled in. It reads back as the same study."""
         return self.scenario.model_dump(mode="json", exclude_none=True, by_alias=True)
+
+    def _drop_yardsticks(self) -> None:
+        """Before the estimators are checked, so that the yardstick's limits refuse no replay."""
+        dropped = yardsticks_in(self.scenario)
+        kept = [name for name in self.scenario.estimators if name not in dropped]
+        self.scenario = self._check.scenario = self.scenario.model_copy(update={"estimators": kept})
+        self.notes += [f"{name} is left out, as it needs the truth" for name in dropped]
 
     def _read_networks(self) -> None:
         check, tables = self._check, self.scenario.networks()
