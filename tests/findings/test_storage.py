@@ -51,9 +51,8 @@ class Tally:
 
 def told(delays_s, lag_s):
     """The rows that an agent gives, with an estimate every other second."""
-    setup = SimpleNamespace(
-        networks={"gas": SimpleNamespace(model=SimpleNamespace(channels=[CHANNEL]))}
-    )
+    view = SimpleNamespace(model=SimpleNamespace(channels=[CHANNEL]))
+    setup = twin.Setup({"gas": view}, (), seed=0, key="")
     agent, rows = Agent(Tally(), setup, {"gas": [2.0]}, 0.0, lag_s), []
     for now_s in range(24):
         for time_s, delay_s in delays_s.items():
