@@ -2,7 +2,7 @@
 
 import difflib
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -86,6 +86,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not choices:
         return ""
     return f"; choose from {', '.join(choices[:15])}{', ...' if len(choices) > 15 else ''}"
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    """For a message: the first few, and how many more."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if names[most:] else "")
 
 
 def located(error: BaseException, file: str | None = None) -> str:

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from twin.channels import matching
-from twin.errors import InputError, Problems, suggest
+from twin.errors import InputError, Problems, listed, suggest
+from twin.scenario.sites.power import reads_angle
 from twin.scenario.study import Study
 from twin.sensing.accuracy import LastingErrors
 from twin.sensing.probe import phasor_partners
 
 GROUPINGS = ("channel", "device", "pattern")
-MOST_NAMED = 4  # channels in a note
+NO_CLOCK = "without it no phasor is left to tell the angle of the grid against the clock"
 
 
 class Group(NamedTuple):
@@ -67,7 +68,14 @@ def groups_of(study: Study, patterns: Sequence[str], each: str | None) -> list[G
                 "from; hold out fewer channels"
                 + ("" if each else ', or one at a time with hold_out_each = "channel"')
             )
-        groups.setdefault(frozenset(whole), Group(name, whole))
+        if not _loses_clock(study, whole):
+            groups.setdefault(frozenset(whole), Group(name, whole))
+        elif each and len(matched) > 1:
+            study.notes.append(f"{name} is not held out: {NO_CLOCK}")
+        else:
+            raise InputError(f'hold_out: "{name}" cannot be scored: {NO_CLOCK}; keep one phasor')
+    if not groups:
+        raise InputError(f"hold_out: no {each} can be scored: {NO_CLOCK}; keep one phasor")
     asked = set(chosen)
     if added := [one for group in groups.values() for one in group.channels if one not in asked]:
         study.notes.append(
@@ -76,17 +84,18 @@ def groups_of(study: Study, patterns: Sequence[str], each: str | None) -> list[G
     return list(groups.values())
 
 
-def listed(channels: Sequence[str]) -> str:
-    more = len(channels) - MOST_NAMED
-    return ", ".join(channels[:MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
-
-
 def _matched(study: Study, pattern: str) -> list[str]:
     if not len(rows := matching([pattern], study.measured)):
         raise InputError(
             f'"{pattern}" matches no measured channel{suggest(pattern, study.measured)}'
         )
     return [study.measured[row] for row in rows]
+
+
+def _loses_clock(study: Study, channels: Sequence[str]) -> bool:
+    wiring = study.wiring("power")
+    is_clocked = bool(study.scenario.estimation.common_angle) and reads_angle(wiring)
+    return is_clocked and not reads_angle(wiring._replace(held_out=frozenset(channels)))
 
 
 def _tied(study: Study) -> dict[str, tuple[str, ...]]:

@@ -25,11 +25,14 @@ def replay_holding_out(
     if not study.probes or (not patterns and each is None):
         return replay(study, out)
     groups = groups_of(study, patterns, each)
-    if each is None:
-        return replay(without(study, groups[0]), out)
     with unscored():
-        results = replay(study, out)
-    _take_turns(replay, study, groups, each, results)
+        results = replay(study if each else without(study, groups[0]), out)
+    results.run.setdefault("hold_out", {"channels": []})["patterns"] = list(patterns)
+    try:
+        if each:
+            _take_turns(replay, study, groups, each, results)
+    finally:  # so that `twin report` can score the turns that finished
+        write_json(results.folder / "run.json", results.run)
     return score(results.folder)
 
 
@@ -38,21 +41,16 @@ def _take_turns(
 ) -> None:
     """Only a turn's held-out readings and their estimates are kept, so the disk holds one turn."""
     folder, turns = results.folder, list[dict[str, Any]]()
-    results.run["hold_out"] = {"channels": [], "each": each, "planned": len(groups), "turns": turns}
-    try:
-        with (
-            HeldOutWriter(folder) as writer,
-            progress.bar(f"Holding out each {each}", len(groups)) as report,
-        ):
-            for group in groups:
-                with tempfile.TemporaryDirectory(prefix=".turn-", dir=folder) as scratch:
-                    with unscored(), progress.hidden():
-                        turn = replay(without(study, group), Path(scratch))
-                    writer.add(group.name, held_out_pairs(turn.folder, turn.run))
-                turns.append({**group._asdict(), **_troubles(turn.run, results.run)})
-                report(len(turns))
-    finally:  # so that `twin report` can score the finished turns
-        write_json(folder / "run.json", results.run)
+    results.run["hold_out"] |= {"each": each, "planned": len(groups), "turns": turns}
+    bar = progress.bar(f"Holding out each {each}", len(groups))
+    with HeldOutWriter(folder) as writer, bar as report:
+        for group in groups:
+            with tempfile.TemporaryDirectory(prefix=".turn-", dir=folder) as scratch:
+                with unscored(), progress.hidden():
+                    turn = replay(without(study, group), Path(scratch))
+                writer.add(group.name, held_out_pairs(turn.folder, turn.run))
+            turns.append({**group._asdict(), **_troubles(turn.run, results.run)})
+            report(len(turns))
 
 
 def _troubles(turn: dict[str, Any], whole: dict[str, Any]) -> dict[str, Any]:

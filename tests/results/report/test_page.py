@@ -9,9 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
+import twin
 from twin.channels import quantity_of
 from twin.results.report.page import write_report
 from twin.results.store import folder as store
@@ -230,6 +232,38 @@ def test_a_replay_is_judged_by_its_innovations(read, tmp_path):
     assert page.inner_text("h1") == "fine predicted the measurements best"
     assert "truth" not in traces(page, "channel-plot")
     assert traces(page, "error-plot")["rough"]["y"] == pytest.approx([0.4] * 59, rel=1e-3)
+
+
+def test_a_recordings_page_leads_with_the_state_and_plots_what_was_held_out(read, tmp_path):
+    keys = {"history": "0s", "estimators": ["wls"], "gas": {"network": "gas5"}}
+    keys["sensor"] = [{"kind": "pressure", "sigma": 0.1}, {"kind": "flow"}]
+    held = "gas/node/3/pressure"
+    with ThreadPoolExecutor() as pool:  # Playwright's event loop is running in this thread
+        made = keys | {"duration": "1h", "estimators": []}
+        samples = pool.submit(twin.run, made, out=tmp_path / "run").result().measurements
+    samples["time"] = pd.Timestamp("2024-07-01T06:00+02:00") + pd.to_timedelta(samples["time"], "s")
+    samples.loc[samples["channel"] == held, "value"] += 5
+    samples[["time", "channel", "value"]].to_csv(tmp_path / "export.csv", index=False)
+    results = twin.replay(keys, tmp_path / "export.csv", out=tmp_path / "out", hold_out=[held])
+    page = read(results.folder)
+    present = page.eval_on_selector_all("section", "all => all.map(each => each.id)")
+    order = [name for name in present if name != "findings"]
+    assert order[:4] == ["answer", "state", "suspects", "trust"]
+    assert page.inner_text("h1") == "The network at 2024-07-01 06:55 UTC+02:00"
+    last = results.estimates.query("channel == @held").iloc[-1]
+    row = page.locator("#state-values tr", has_text="node 3").locator("td").all_inner_texts()
+    assert [float(each) for each in row[1].split("±")] == pytest.approx(
+        [last["value"], 1.96 * last["std"]], abs=0.006
+    )
+    state = pd.read_csv(results.folder / "state.csv", index_col="channel").loc[held]
+    assert state["high"] == pytest.approx(last["value"] + 1.96 * last["std"])
+    assert page.locator("#suspects-table tbody td:first-child").all_inner_texts() == [held]
+    plotted, pairs = traces(page, "held-out-0"), results.held_out
+    assert plotted["held-out reading"]["x"][0] == "2024-07-01T06:00:00.000"
+    assert plotted["held-out reading"]["y"] == pytest.approx(list(pairs["reading"]), abs=1e-3)
+    upper = pairs["estimate"] + 1.96 * np.hypot(pairs["std"], pairs["sigma"])
+    assert plotted["with the sensor's σ"]["y"][:12] == pytest.approx(list(upper), abs=5e-3)
+    assert f"--hold-out {held}" in page.inner_text("#rerun pre")
 
 
 @pytest.mark.parametrize(

@@ -95,6 +95,10 @@ def shown(cell: Cell) -> str:
     return str(cell) if isinstance(cell, str | int) else figure(cell)
 
 
+def percent(share: float | None) -> Figure | None:
+    return None if share is None else Figure(f"{share:.0%}")
+
+
 def _inert(cell: Cell) -> Cell:
     """A spreadsheet runs a text that starts like a formula, unless an apostrophe comes first."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r\n]|\s*[=+\-@]", cell) else cell
@@ -117,19 +121,18 @@ def _latex_cell(cell: Cell) -> str:
 
 
 def score_table(metrics: Mapping[str, Any]) -> Table:
-    rows = score_rows(metrics)
-    scores = SCORES | ({"Held-out RMSE": ("held_out_rmse",)} if "held_out" in metrics else {})
+    rows = score_rows(metrics, "innovation_rms" if "recording" in metrics else None)
     cells: list[list[Cell]] = [
         [
             *(row.quantity, row.unit, row.estimator),
-            *(_at(row.scores, keys) for keys in scores.values()),
+            *(_at(row.scores, keys) for keys in SCORES.values()),
             "yardstick" if is_yardstick(metrics, row.estimator) else None,
         ]
         for row in rows
     ]
     rivals = len({row.estimator for row in rows if not is_yardstick(metrics, row.estimator)}) > 1
     best = {number for number, row in enumerate(rows) if row.best and rivals}
-    return Table(["Quantity", "Unit", "Estimator", *scores, "Role"], cells, best)
+    return Table(["Quantity", "Unit", "Estimator", *SCORES, "Role"], cells, best)
 
 
 def _at(scores: Any, keys: Sequence[str]) -> Cell:
@@ -141,10 +144,13 @@ def _at(scores: Any, keys: Sequence[str]) -> Cell:
 def write_tables(folder: Path, metrics: Mapping[str, Any]) -> None:
     """Write ``scores.csv`` and ``scores.tex``, and ``held_out.csv`` if sensors were held out."""
     table = score_table(metrics)
-    # Without the byte order mark, Excel misreads the ° of °C.
-    (folder / "scores.csv").write_text(table.csv(), encoding="utf-8-sig", newline="")
+    write_csv(folder / "scores.csv", table)
     (folder / "scores.tex").write_text(table.latex(), encoding="utf-8")
     if "held_out" in metrics:
         rows = [[row[key] for key in COLUMNS] for row in metrics["held_out"]["channels"]]
-        text = Table(COLUMNS, rows).csv()
-        (folder / "held_out.csv").write_text(text, encoding="utf-8-sig", newline="")
+        write_csv(folder / "held_out.csv", Table(COLUMNS, rows))
+
+
+def write_csv(path: Path, table: Table) -> None:
+    # Without the byte order mark, Excel misreads the ° of °C.
+    path.write_text(table.csv(), encoding="utf-8-sig", newline="")

@@ -1,6 +1,7 @@
 """Streams a results folder through the plots' summaries, and fills in the page."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from twin.estimation.checks import is_failure
 from twin.results.report.accuracy import Accuracy
 from twin.results.report.delivery import Delivery
 from twin.results.report.diagrams import diagrams
+from twin.results.report.export import write_csv
+from twin.results.report.recording import Recording
+from twin.results.report.recording_plots import recording_plots
 from twin.results.report.rendering import colours_of, render
 from twin.results.report.spectra import Spectra
 from twin.results.report.survey import Survey, whole_steps
@@ -23,11 +27,14 @@ from twin.results.report.windows import packed_windows, read_windows
 from twin.results.scores.summary import is_yardstick, marked, remarks, step_ms
 from twin.results.store.folder import read_run
 
-SCRIPTS = ("data", "figures", "channel", "networks", "accuracy", "delivery", "harmonics", "main")
+SCRIPTS = (
+    *("data", "figures", "channel", "networks", "accuracy", "delivery", "harmonics"),
+    *("state", "held_out", "main"),
+)
 
 
 def write_report(folder: Path, metrics: Mapping[str, Any]) -> None:
-    """Write ``report.html``, from the folder's tables and its metrics."""
+    """Write ``report.html``, and a recording's ``state.csv``, from the tables and metrics."""
     run = read_run(folder)
     survey = Survey(folder, run, list(metrics["estimators"]))
     accuracy, plots = _stream(survey, metrics.get("wait_s") or 0.0)
@@ -41,6 +48,11 @@ def write_report(folder: Path, metrics: Mapping[str, Any]) -> None:
         "diagrams": diagrams(run, survey),
     }
     context: dict[str, Any] = {"run": run, "metrics": metrics, "survey": survey, "verdict": verdict}
+    context["recording"] = recording = Recording(run, metrics) if "recording" in metrics else None
+    if recording:
+        data |= recording_plots(folder, run, recording, survey)
+        found |= recording.tables()
+        write_csv(folder / "state.csv", recording.state.table())
     texts, said = {"scenario.toml": tomli_w.dumps(run["scenario"])}, remarks(run, metrics)
     context["failed_checks"] = [
         text for level, text in remarks(run, metrics) if level == "warning" and is_failure(text)
@@ -95,5 +107,13 @@ def _names(run: Mapping[str, Any], metrics: Mapping[str, Any], survey: Survey) -
             for name, colour in colours_of(survey.estimators, metrics.get("yardsticks", ())).items()
         ],
         "hasTruth": survey.has_truth,
-        "time": {"unit": unit, "seconds": UNITS_S[unit], "end": survey.end_s},
+        "time": {"unit": unit, "seconds": UNITS_S[unit], "end": survey.end_s} | _dates(run),
     }
+
+
+def _dates(run: Mapping[str, Any]) -> dict[str, Any]:
+    """A recording with dates is plotted against them, on its own clock at time zero."""
+    if not (start := run.get("replay", {}).get("start")):
+        return {}
+    date = datetime.fromisoformat(start)
+    return {"startMs": 1000 * date.replace(tzinfo=UTC).timestamp(), "zone": date.tzname()}

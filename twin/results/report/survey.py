@@ -9,7 +9,7 @@ import numpy as np
 from twin.arrays import Bools, Floats
 from twin.channels import by_quantity, network_of
 from twin.results.report.thinning import Times
-from twin.results.scores.aligned import Piece, Reader
+from twin.results.scores.aligned import Piece, Reader, rows_of
 from twin.results.store.folder import batches
 
 SOURCES = ("truth", "measurements", "estimates")
@@ -76,10 +76,6 @@ class Survey:
 
 def _without_repeats(times: Floats) -> Floats:
     return times[np.diff(times, prepend=-np.inf) != 0]
-
-
-def rows_of(piece: Piece, rows: Any) -> Piece:
-    return {name: column[rows] for name, column in piece.items()}
 
 
 def whole_steps(pieces: Iterator[Piece]) -> Iterator[Piece]:

@@ -8,11 +8,19 @@ from rich import box, table
 from rich.console import RenderableType
 from rich.text import Text
 
-from twin.results.report.export import Cell, Figure, Table, shown
+from twin.results.report.export import Cell, Table, percent, shown
+from twin.results.report.recording import Recording
 from twin.results.scores.ranking import overall, to_lowest
 from twin.results.scores.summary import YARDSTICK, is_yardstick, ranked_by, score_rows, step_ms
 
-MOST_SOURCES = 3
+MOST_SOURCES, MOST_SUSPECTS = 3, 5
+HELD_OUT = {
+    "RMSE": "RMSE",
+    "Bias": "Bias",
+    "Estimator's σ": "Its σ",
+    "95% coverage": "95%\ncover",
+    "Intervals": "Intervals",
+}
 WIDTH, LEAST_LABEL = 80, 10
 YARDSTICK_NOTE = f"* A yardstick: {YARDSTICK}."
 
@@ -48,11 +56,9 @@ def drawn(content: Table, grouped: bool = False) -> table.Table:
     return grid
 
 
-def percent(share: float | None) -> Figure | None:
-    return None if share is None else Figure(f"{share:.0%}")
-
-
 def run_tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[RenderableType]:
+    if "recording" in metrics:
+        yield from _lead(Recording(run, metrics), shortened(metrics["estimators"]))
     full, metrics = metrics, _relabelled(metrics)
     finished = {name: own for name, own in metrics["estimators"].items() if not own["failed"]}
     harmonics = {name: own["harmonics"] for name, own in finished.items() if own["harmonics"]}
@@ -70,6 +76,26 @@ def run_tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[R
         yield YARDSTICK_NOTE
     if any(metrics["delivery"].values()):
         yield "Samples: " + ", ".join(f"{n:,} {fate}" for fate, n in metrics["delivery"].items())
+
+
+def _lead(recording: Recording, short: Mapping[str, str]) -> Iterator[RenderableType]:
+    """What the user of a recording asks first. The estimators' scores follow it."""
+    state, suspects = recording.state, recording.suspects.sensors
+    if (ranges := state.ranges()).rows:
+        title = f"State at {state.when(state.time_s)}, by {state.estimator}, with 95% intervals"
+        yield Text(title, "bold")
+        yield from (drawn(ranges), "")
+    yield from (Text("Suspect sensors", "bold"), recording.about_suspects())
+    yield from (f"- {each.channel}: {each.evidence}" for each in suspects[:MOST_SUSPECTS])
+    if len(suspects) > MOST_SUSPECTS:
+        yield f"The report has {len(suspects) - MOST_SUSPECTS:,} more."
+    yield Text("\nHow far to trust it", "bold")
+    yield from (*recording.about_trust(), "")
+    if (scores := recording.held_out_table()).rows:
+        columns = [scores.headings.index(heading) for heading in HELD_OUT]
+        rows = [[row[0], short[str(row[1])], *(row[n] for n in columns)] for row in scores.rows]
+        content = Table(["Held out", "Estimator", *HELD_OUT.values()], rows, scores.best)
+        yield from (recording.about_held_out(), drawn(content, grouped=True), "")
 
 
 def starred(name: str, yardstick: bool) -> str:
@@ -93,12 +119,13 @@ def _relabelled(metrics: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _scores(metrics: Mapping[str, Any]) -> Table:
-    rows, blind = score_rows(metrics), ranked_by(metrics) != "rmse"
+    blind = ranked_by(metrics) != "rmse"
+    rows = score_rows(metrics, "innovation_rms" if blind else "rmse")
     headings = ["RMSE", "RMSE\nmeasured", "RMSE\nunmeas.", "Filter\ncoeff.", "Total\nvariance"]
     cells = [
         [f"{quantity} ({unit})", name]
         + (
-            [own["innovation_rms"], own.get("held_out_rmse")]
+            [own["innovation_rms"]]
             if blind
             else [
                 *(part["rmse"] for part in (own, own["measured"], own["unmeasured"])),
@@ -111,7 +138,7 @@ def _scores(metrics: Mapping[str, Any]) -> Table:
         [
             "Quantity",
             "Estimator",
-            *(["Innovation RMS", "Held-out RMSE"] if blind else [*headings, "95%\ncover"]),
+            *(["Innovation RMS"] if blind else [*headings, "95%\ncover"]),
         ],
         cells,
         {number for number, row in enumerate(rows) if row.best},

@@ -7,9 +7,9 @@ import numpy as np
 
 from twin.arrays import Floats, Ints
 from twin.results.report.packing import listed, packed_bytes, packed_rows
-from twin.results.report.survey import SOURCES, Survey, rows_of
+from twin.results.report.survey import SOURCES, Survey
 from twin.results.report.thinning import MOST_POINTS, Axis, Envelope
-from twin.results.scores.aligned import Piece
+from twin.results.scores.aligned import Piece, rows_of
 
 BUDGET_BYTES = 5.6e6  # Base64 adds a third, and Plotly takes 5 MB of the page's 15
 FEWEST_POINTS = 40

@@ -157,6 +157,11 @@ class Lookup:
         )
 
 
+def rows_of(piece: Piece, rows: Any, *columns: str) -> Piece:
+    """With these columns, or else with all."""
+    return {name: piece[name][rows] for name in columns or piece}
+
+
 def _runs(times: Floats) -> tuple[Floats, Ints]:
     """Each stretch of equal times, and its length."""
     starts = np.flatnonzero(np.append(True, times[1:] != times[:-1]))

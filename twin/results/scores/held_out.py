@@ -9,6 +9,7 @@ import pandas as pd
 
 from twin.arrays import Floats
 from twin.channels import is_angle, quantity_of, wrapped
+from twin.errors import listed
 from twin.results.scores.channels import GROSS_SIGMAS, number
 from twin.results.scores.pairs import held_out_pairs
 from twin.results.store.held_out import FILE, HeldOutWriter, read_held_out
@@ -18,7 +19,7 @@ KEYS = ["group", "channel", "estimator"]
 # An honest interval holds 95%. The margin allows for errors that last, and so average out slowly.
 LEAST_COVERAGE = 0.85
 WIDE = 2.0  # a σ this many times the RMSE covers next to everything, whatever the estimator does
-NARROW, TOO_WIDE, BY_SENSOR, FITS = "too narrow", "too wide", "hidden by sensor σ", "fit"
+NARROW, TOO_WIDE, UNTESTED, PLAUSIBLE = "too narrow", "too wide", "untested", "plausible"
 SCORES = ("samples", "rmse", "bias", "scatter", "coverage", "std", "sigma", "intervals")
 COLUMNS = ("group", "channel", "unit", "estimator", *SCORES, "beyond_5_sigma", "reading_std")
 
@@ -78,6 +79,32 @@ def add_to_quantities(estimators: Mapping[str, Any], held_out: Mapping[str, Any]
     for name, quantities in held_out["quantities"].items():
         for quantity, scores in quantities.items() if name not in held_out["unranked"] else ():
             estimators[name]["quantities"][quantity]["held_out_rmse"] = scores["rmse"]
+
+
+def held_out_remarks(
+    run: Mapping[str, Any], held_out: Mapping[str, Any] | None
+) -> list[tuple[str, str]]:
+    """What keeps the scores from meaning all that they seem to, as (level, text)."""
+    if not held_out:
+        return []
+    groups, found = groups_in(run), []
+    if len(groups) < (planned := run["hold_out"].get("planned", 0)):
+        found.append(("error", f"only {len(groups)} of {planned} turns of the hold-out finished"))
+    failed = {name for group in groups for name in group.get("failed", ())}
+    found += [
+        ("error" if name in failed else "warning", f"{name} is not ranked: {why}")
+        for name, why in held_out["unranked"].items()
+        if not run["estimators"].get(name, {}).get("failed")  # that is said already
+    ]
+    turns: dict[str, list[str]] = {}
+    for group in groups:
+        for text in group.get("warnings", ()):
+            turns.setdefault(text, []).append(group["name"])
+    found += [("warning", f"without {listed(names)}: {text}") for text, names in turns.items()]
+    scored = {row["channel"] for row in held_out["channels"] if row["samples"]}
+    if unscored := [name for each in groups for name in each["channels"] if name not in scored]:
+        found.append(("warning", f"held out, but with no reading to score: {listed(unscored)}"))
+    return found
 
 
 def _terms(piece: pd.DataFrame, origins: dict[str, float]) -> pd.DataFrame:
@@ -147,10 +174,12 @@ def _judged(scores: Mapping[str, float], normalised_rms: float) -> str | None:
         return None
     if scores["coverage"] < LEAST_COVERAGE:
         return NARROW
-    if scores["sigma"] > WIDE * scores["std"]:
-        return BY_SENSOR
-    is_wide = np.hypot(scores["std"], scores["sigma"]) > WIDE * scores["rmse"]
-    return TOO_WIDE if is_wide or WIDE * normalised_rms < 1 else FITS
+    if (
+        np.hypot(scores["std"], scores["sigma"]) > WIDE * scores["rmse"]
+        or WIDE * normalised_rms < 1
+    ):
+        return TOO_WIDE
+    return UNTESTED if scores["sigma"] > WIDE * scores["std"] else PLAUSIBLE
 
 
 def _unranked(run: Mapping[str, Any], rows: list[dict[str, Any]]) -> dict[str, str]:

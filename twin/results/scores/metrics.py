@@ -14,6 +14,7 @@ from twin.results.scores.aligned import Lookup, Reader
 from twin.results.scores.channels import Means, number
 from twin.results.scores.harmonics import harmonic_scores
 from twin.results.scores.held_out import add_to_quantities, held_out_scores
+from twin.results.scores.recording import recording_scores
 from twin.results.scores.timeline import Course, windows
 from twin.results.store.folder import FORMAT, read_run
 
@@ -69,6 +70,8 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
         }
     if held_out := held_out_scores(folder, run):
         add_to_quantities(estimators, held_out)
+    more = {"held_out": held_out} if held_out else {}
+    more |= {"recording": recording_scores(reader, run)} if "replay" in run else {}
     return {
         "format": FORMAT,
         "truth": scenario["truth"],
@@ -88,7 +91,8 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
             if sensed.counts["lost"][rows].any()
         },
         "estimators": estimators,
-    } | ({"held_out": held_out} if held_out else {})
+        **more,
+    }
 
 
 def _consistency(reader: Reader) -> tuple[dict[int, dict[str, float]], float]:

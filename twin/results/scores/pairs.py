@@ -9,7 +9,7 @@ import pandas as pd
 
 from twin.arrays import Bools, Floats, Ints
 from twin.clock import parse_duration
-from twin.results.scores.aligned import Piece, Reader
+from twin.results.scores.aligned import Piece, Reader, rows_of
 
 SAME_TIME_S = 1e-6
 
@@ -39,10 +39,12 @@ def pairs(reader: Reader, run: Mapping[str, Any], wanted: Bools) -> Iterator[Pie
     kept: Piece = {}
     for piece in reader.pieces("estimates"):
         until_s = piece["time"].max() - reach_s
-        own = _rows(piece, wanted[piece["channel"]], "time", "estimator", "channel", "value", "std")
+        own = rows_of(
+            piece, wanted[piece["channel"]], "time", "estimator", "channel", "value", "std"
+        )
         kept = _joined(kept, own)
         yield from _beside(reader, readings.until(until_s), kept, means_s)
-        kept = _rows(kept, kept["time"] >= until_s - reach_s)
+        kept = rows_of(kept, kept["time"] >= until_s - reach_s)
     if kept and len(kept["time"]):
         yield from _beside(reader, readings.until(kept["time"].max() + SAME_TIME_S), kept, means_s)
 
@@ -68,12 +70,12 @@ class _Readings:
             self._earliest_left_s.pop()
             piece = next(self._pieces)
             good = self._wanted[piece["channel"]] & np.isfinite(piece["arrival"] + piece["value"])
-            own = _rows(piece, good, "time", "channel", "value", "sigma")
+            own = rows_of(piece, good, "time", "channel", "value", "sigma")
             self._waiting = _joined(self._waiting, own)
         if not self._waiting:
             return {}
         due = self._waiting["time"] <= time_s
-        found, self._waiting = _rows(self._waiting, due), _rows(self._waiting, ~due)
+        found, self._waiting = rows_of(self._waiting, due), rows_of(self._waiting, ~due)
         return found
 
 
@@ -81,7 +83,7 @@ def _beside(reader: Reader, readings: Piece, estimates: Piece, means_s: Floats) 
     if not readings or not len(readings["time"]):
         return
     for estimator in np.unique(estimates["estimator"]).tolist():
-        own = _Estimates(_rows(estimates, estimates["estimator"] == estimator))
+        own = _Estimates(rows_of(estimates, estimates["estimator"] == estimator))
         value, std, known = own.at(reader, readings, means_s[readings["channel"]])
         if known.any():
             piece = {
@@ -93,7 +95,7 @@ def _beside(reader: Reader, readings: Piece, estimates: Piece, means_s: Floats) 
                 "estimate": value,
                 "std": np.where(std >= 0, std, np.nan),
             }
-            yield _rows(piece, known)
+            yield rows_of(piece, known)
 
 
 class _Estimates:
@@ -103,7 +105,7 @@ class _Estimates:
         self._times = np.unique(rows["time"])
         keys = rows["channel"] * len(self._times) + self._times.searchsorted(rows["time"])
         order = keys.argsort(kind="stable")
-        self._keys, self._rows = keys[order], _rows(rows, order)
+        self._keys, self._rows = keys[order], rows_of(rows, order)
 
     def at(self, reader: Reader, readings: Piece, means_s: Floats) -> tuple[Floats, Floats, Bools]:
         """The estimate and its σ for each reading, and whether there is one."""
@@ -134,10 +136,6 @@ class _Estimates:
         return self._keys.searchsorted(
             channel * len(self._times) + self._times.searchsorted(time_s)
         )
-
-
-def _rows(piece: Piece, rows: Any, *columns: str) -> Piece:
-    return {name: piece[name][rows] for name in columns or piece}
 
 
 def _joined(first: Piece, second: Piece) -> Piece:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from twin.clock import format_duration, parse_duration
 from twin.estimation.checks import is_failure
+from twin.results.scores.held_out import held_out_remarks
 
 UNLIKELY_NIS = 25.0
 YARDSTICK = "it is told what no estimator can know, and is never ranked"
@@ -52,9 +53,9 @@ def ranked_by(metrics: Mapping[str, Any]) -> str:
     return "rmse"
 
 
-def score_rows(metrics: Mapping[str, Any]) -> list[Row]:
+def score_rows(metrics: Mapping[str, Any], key: str | None = None) -> list[Row]:
     """By quantity. A failed estimator is left out, as its scores cover another stretch of time."""
-    key, scored = ranked_by(metrics), dict[str, dict[str, Any]]()
+    key, scored = key or ranked_by(metrics), dict[str, dict[str, Any]]()
     for name, each in metrics["estimators"].items():
         for quantity, scores in each["quantities"].items():
             rivals = scored.setdefault(quantity, {})
@@ -128,6 +129,7 @@ def remarks(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> list[tuple[st
         )
     if "replay" in run:
         found += [("warning", text) for text in _misfits(metrics)]
+        found += held_out_remarks(run, metrics.get("held_out"))
     if run["scenario"]["truth"] == "matched" and "replay" not in run:
         found.append(
             (

@@ -87,6 +87,7 @@ FILES = (
     *(f"{name}.parquet" for name in TABLES),
     "held_out.parquet",
     "held_out.csv",
+    "state.csv",
     "metrics.json",
     "scores.csv",
     "scores.tex",

@@ -56,10 +56,10 @@ function drawConsistency() {
     windowsOf(channelsWhere((channel) => data.networkOf[channel] === network)),
   );
   const [low, high] = data.accuracy.nisLimits[part];
-  const end = onAxis(data.time.end);
+  const [start, end] = [0, data.time.end].map(onAxis);
   const limits = {
     name: "95% limits",
-    x: [0, end, null, 0, end],
+    x: [start, end, null, start, end],
     y: [low, low, null, high, high],
     mode: "lines",
     line: { color: INK, width: 1 },

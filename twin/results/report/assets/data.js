@@ -32,7 +32,11 @@ function unpackRow(packed, row) {
 }
 
 const bitAt = (bytes, at) => (bytes[at >> 3] >> (7 - (at & 7))) & 1;
-const onAxis = (seconds) => seconds / data.time.seconds;
+const isDated = () => "startMs" in data.time;
+const onAxis = (seconds) =>
+  isDated()
+    ? new Date(Math.round(data.time.startMs + 1000 * seconds)).toISOString().slice(0, -1)
+    : seconds / data.time.seconds;
 const channelsWhere = (test) => [...data.channels.keys()].filter(test);
 const quantitiesOf = (channels) =>
   [...new Set(channels.map((channel) => data.quantityOf[channel]))].sort((a, b) => a - b);

@@ -50,7 +50,12 @@ function logAxis(title, traces) {
   return axis(title, { type: "log", dtick, tickformat: ".3~g" });
 }
 
-const timeAxis = () => axis(`Time (${data.time.unit})`, { range: [0, onAxis(data.time.end) || 1] });
+function timeAxis() {
+  const range = [onAxis(0), onAxis(data.time.end || data.time.seconds)];
+  return isDated()
+    ? axis(withUnit("Time", data.time.zone), { range, type: "date" })
+    : axis(`Time (${data.time.unit})`, { range });
+}
 
 // Estimators differ in dash as well as colour.
 function estimatorLine(number) {

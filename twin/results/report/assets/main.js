@@ -9,6 +9,8 @@ document.addEventListener("click", (event) => {
 
 loadData().then(async () => {
   const sections = {
+    state: setUpState,
+    "held-out": setUpHeldOut,
     networks: setUpNetworks,
     channels: setUpChannels,
     accuracy: setUpAccuracy,
