@@ -6,14 +6,15 @@ Every array has one column per case, so that a filter solves all its sigma point
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, find
 from scipy.sparse.csgraph import breadth_first_order
 
-from twin.arrays import Floats
+from twin.arrays import Floats, Ints
 from twin.errors import InputError, RunError
 from twin.networks.heat.network import CP, SHORTEST_M, VISCOSITY_PA_S, Edges, HeatNetwork
 
 MW_PER_KG_S_K = CP / 1e6
+PA_PER_BAR = 1e5
 # A consumer's valve is fully open at twice its design flow. At part load it also stops at eight
 # times the flow that the demand would need by design, so that flow vanishes with demand.
 OPEN_VALVE = 2.0
@@ -39,14 +40,15 @@ class Hydraulics:
         self._load_nodes, self._source_nodes = network.load_nodes, network.source_nodes
         metered = (*network.loads, *network.sources)
         self._flow_rows = [metered.index(node) for node in network.flow_nodes]
-        self._design_drop_k = network.supply_c.max() - network.outlet_c[:, None]
-        self._open_mw = np.maximum(OPEN_VALVE * network.load_mw[:, None], 1e-12)
+        self._design_drop_k = network.supply_c.max() - network.outlet_c
+        self._open_mw = np.maximum(OPEN_VALVE * network.load_mw, 1e-12)
         self._share = network.share[:, None].copy()
         self._share[network.slack] = 0.0
 
         paths, loops = _paths_and_loops(network)
         self._meshed = np.flatnonzero(loops.any(axis=0))
         self._loops = loops[:, self._meshed]
+        self._members = find(self._loops)
         diameter_m = network.diameter_m[self._meshed, None]
         length_m = np.maximum(network.length_m[self._meshed, None], SHORTEST_M)
         self._resistance = 8 * length_m / (np.pi**2 * network.density_kg_m3 * diameter_m**5)
@@ -68,10 +70,7 @@ class Hydraulics:
         Flows that are ``near`` these only save iterations.
         """
         load_mw = np.maximum(load_mw, 0.0)
-        opening = np.minimum(load_mw / self._open_mw, 1 / OPEN_VALVE)
-        least_drop_k = self._design_drop_k * np.maximum(opening, 1 / OPEN_VALVE_PART_LOAD)
-        drop_k = np.maximum(node_c[0, self._load_nodes] - edges.t_outlet, least_drop_k)
-        consumers = load_mw / (MW_PER_KG_S_K * drop_k)
+        consumers = self.drawn_kg_s(load_mw.T, node_c[0, self._load_nodes].T, edges.t_outlet.T).T
 
         rise_k = np.maximum(edges.t_source - node_c[1, self._source_nodes], LEAST_RISE_K)
         sources = self._share * load_mw.sum(axis=0) / (MW_PER_KG_S_K * rise_k)
@@ -88,6 +87,24 @@ class Hydraulics:
         unsettled = self._balance_loops(pipes, drawn)
         pipes[np.abs(pipes) < 1e-12 * drawn] = 0.0  # rounding must not stir a stagnant pipe
         return Flows(consumers, sources, pipes, unsettled)
+
+    def drawn_kg_s(self, load_mw: Floats, supply_c: Floats, outlet_c: Floats) -> Floats:
+        """What each consumer's valve lets through. Here the consumers are the last axis."""
+        opening = np.minimum(load_mw / self._open_mw, 1 / OPEN_VALVE)
+        least_drop_k = self._design_drop_k * np.maximum(opening, 1 / OPEN_VALVE_PART_LOAD)
+        return load_mw / (MW_PER_KG_S_K * np.maximum(supply_c - outlet_c, least_drop_k))
+
+    def imbalance(self, pipes: Floats) -> tuple[Floats, Floats]:
+        """The sum of pressure drops round each loop in bar, and its slopes at ``loop_pattern``."""
+        drop_pa, slope = self._pressure_drop(pipes[self._meshed, None])
+        loop, pipe, sign = self._members
+        sums_pa = np.bincount(loop, sign * drop_pa[pipe, 0], self._loops.shape[0])
+        return sums_pa / PA_PER_BAR, sign * slope[pipe, 0] / PA_PER_BAR
+
+    @property
+    def loop_pattern(self) -> tuple[Ints, Ints]:
+        """Each loop with each of its pipes."""
+        return self._members[0], self._meshed[self._members[1]]
 
     def check(self, flows: Flows) -> Flows:
         if flows.unsettled is not None:

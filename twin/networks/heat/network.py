@@ -66,6 +66,7 @@ class HeatNetwork:
     y: Floats | None = None
     varying: tuple[str, ...] = ()  # the fields of ``Edges`` that move, and so are channels
     flow_nodes: tuple[str, ...] = ()  # the consumers and sources whose flow is a channel
+    intact: "HeatNetwork | None" = None  # as it was before any source was lost
 
     @property
     def load_nodes(self) -> Ints:
@@ -151,7 +152,7 @@ class HeatNetwork:
         if share.any():
             slack = int(share.argmax()) if lost == slack else slack
             share[slack] += self.share[lost]
-        return replace(self, share=share, slack=slack)
+        return replace(self, share=share, slack=slack, intact=self.intact or self)
 
     def _numbers(self, nodes: tuple[str, ...]) -> Ints:
         number = {node: index for index, node in enumerate(self.nodes)}

@@ -118,10 +118,14 @@ class HeatSite(Site):
         nodes = {"load-step": self.loads, "heat-source-loss": self.network.sources}
         return [f"heat/node/{node}" for node in nodes.get(event, ())]
 
-    def changed(self, active: Sequence[EventAt], wiring: Wiring) -> HeatNetwork:
+    def changed(
+        self, active: Sequence[EventAt], wiring: Wiring, losses: Floats | float = 1.0
+    ) -> HeatNetwork:
         network, measured = self.network, set(wiring.measured)
         metered = [node for node in network.nodes if f"heat/node/{node}/flow" in measured]
-        network = replace(network, flow_nodes=tuple(metered))
+        network = replace(
+            network, flow_nodes=tuple(metered), loss_w_per_m_k=network.loss_w_per_m_k * losses
+        )
         for source in hit_by("heat-source-loss", active):
             network = network.without_source(source)
         return network
@@ -163,9 +167,7 @@ class HeatSite(Site):
         factor = self.parameter_errors(0.0 if exact else self.file_error_std, self.network.pipes)
 
         def model(active: Sequence[EventAt]) -> NetworkModel:
-            network = self.changed(active, wiring)
-            network = replace(network, loss_w_per_m_k=network.loss_w_per_m_k * factor)
-            built = HeatModel(network, by_losses=exact)
+            built = HeatModel(self.changed(active, wiring, factor), by_losses=exact)
             built.announce(self.load_factors(active))
             return built
 

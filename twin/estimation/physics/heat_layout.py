@@ -1,0 +1,92 @@
+"""The unknowns and the inputs of a heat network's equations, and the place of each in a vector."""
+
+from typing import Any
+
+import numpy as np
+
+from twin.arrays import Floats, Ints
+from twin.estimation.models.heat import HeatModel
+from twin.estimation.physics.base import Inputs
+from twin.estimation.physics.heat_pipes import points_for
+from twin.networks.heat.hydraulics import MW_PER_KG_S_K, Flows, Hydraulics
+from twin.networks.heat.network import Edges
+
+POINTS = 84  # in all pipes together, as a filter's work grows with the cube of this
+LEAST_LOAD = 0.01  # the least size of a load, as a share of the mean
+MISMATCH = 5e-4  # of the drop from supply to outlet: the scheme's usual error at a node
+
+
+class Layout:
+    """The vector has the unknowns, then the ``old`` values of those remembered, then the inputs.
+
+    Flows and the temperatures of sources and outlets have two rows: at the step's end, and their
+    mean over it. ``nodes`` is (3, supply or return, nodes): at the step's end as the flows then mix
+    it, at its end as the mean flows do, and the mean over the step. The last two feed the pipes.
+    """
+
+    def __init__(self, model: HeatModel) -> None:
+        self.network = network = model.network.intact or model.network
+        self.hydraulics = Hydraulics(network)
+        load_mw = np.maximum(network.load_mw, max(LEAST_LOAD * network.load_mw.mean(), 1e-9))
+        design_kg_s = load_mw / (MW_PER_KG_S_K * network.least_drop_k)
+        self.least_kg_s = float(design_kg_s.min())
+        self.inputs = _inputs(model, load_mw)
+        self.filled = filled = np.flatnonzero(~network.is_link)
+        flow = np.abs(self.design_flows(load_mw, network.edges()).pipes[filled, 0])
+        transit_s = (network.water_kg + network.wall_kg)[filled] / np.maximum(flow, self.least_kg_s)
+        self.points = np.tile(points_for(transit_s, POINTS // 2), 2)
+        sources, loads = len(network.sources), len(network.loads)
+        # The order in which the sources would become the slack.
+        self.heirs = np.lexsort((-network.share, np.arange(sources) != network.slack))
+        scales: list[float] = []
+
+        def new(scale: float, *shape: int) -> Ints:
+            places = len(scales) + np.arange(np.prod(shape)).reshape(shape)
+            scales.extend([scale] * places.size)
+            return places
+
+        kelvin, kg_s = network.least_drop_k, 10 * float(design_kg_s.sum())
+        self.nodes = new(kelvin, 3, 2, len(network.nodes))
+        self.inside = new(kelvin, self.points.sum())  # the supply pipes' points, then the return's
+        self.mean_tips = new(kelvin, 2, len(self.points))  # of each pipe's first and last point
+        self.source_c, self.outlet_c = new(kelvin, 2, sources), new(kelvin, 2, loads)
+        self.pumped, self.drawn = new(kg_s, 2, sources), new(kg_s, 2, loads)
+        self.flow = new(kg_s, 2, len(network.pipes))
+        # The demand, the consumers' flow, and what the sources with a fixed share offer.
+        self.totals = np.r_[new(kg_s * MW_PER_KG_S_K * kelvin, 1), new(kg_s, 2)]
+        self.vacant = new(2.0, sources + 1)  # whether all of the heirs before this one are off
+        self.scale = np.array(scales)
+
+        self.moving = np.hstack([self.source_c, self.outlet_c, self.pumped, self.drawn])
+        self.memory = np.r_[self.inside, self.moving[0]]
+        self.old = np.zeros(len(scales), dtype=np.intp)
+        self.old[self.memory] = new(0.0, len(self.memory))
+        self.given = {group.kind: new(0.0, len(group.nominal)) for group in self.inputs}
+
+    def design_flows(self, load_mw: Floats, edges: Edges) -> Flows:
+        """Those of a network without losses."""
+        node_c = np.empty((2, len(self.network.nodes), 1))
+        node_c[0], node_c[1] = edges.t_source.max(), edges.t_outlet.min()
+        return self.hydraulics.solve(node_c, load_mw[:, None], edges)
+
+
+def _inputs(model: HeatModel, size_mw: Floats) -> list[Inputs]:
+    network, drop_k = model.network, model.network.least_drop_k
+    loads, sources = ([f"heat/node/{n}" for n in ids] for ids in (network.loads, network.sources))
+    pipes = [f"heat/pipe/{pipe}" for pipe in network.pipes]
+    sides = [f"heat/node/{n}/t_{side}" for side in ("supply", "return") for n in network.nodes]
+    load_mw = (model.nominal_drivers * model.announced)[: len(loads)]
+    groups: list[tuple[str, list[str], Any, Any]] = [
+        ("load", loads, load_mw, size_mw),
+        ("supply-temperature", sources, network.supply_c, drop_k),
+        ("outlet-temperature", loads, network.outlet_c, drop_k),
+        ("ground-temperature", ["heat/ground/all"], network.ground_c, 1.0),
+        ("heat-loss", pipes, 1.0, 1.0),
+        ("heat-capacity", pipes, 1.0, 1.0),
+        ("heat-source", sources, network.share > 0, 1.0),
+        ("mismatch", sides, 0.0, MISMATCH * drop_k),
+    ]
+    return [
+        Inputs(kind, names, np.full(len(names), nominal, float), np.full(len(names), size, float))
+        for kind, names, nominal, size in groups
+    ]
