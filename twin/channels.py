@@ -38,7 +38,7 @@ _QUANTITIES = {
     ("gas", "load"): Quantity("gas load", "kg/s"),
     ("gas", "supply flow flow_in flow_out"): Quantity("gas flow", "kg/s"),
     ("heat", "t_supply t_return"): Quantity("temperature", "°C"),
-    ("heat", "t_source t_outlet t_ground"): Quantity("boundary temperature", "°C"),
+    ("heat", "t_source t_outlet t_ground t_outdoor"): Quantity("boundary temperature", "°C"),
     ("heat", "load supply"): Quantity("heat", "MW"),
     ("heat", "flow"): Quantity("water flow", "kg/s"),
 }

@@ -41,20 +41,21 @@ class HeatPlant(Plant):
         self.networks, self.simulate = networks, simulate
         self.current = networks.values[0]
         self.channels = self.current.channels
-        first = self.channels.index(f"heat/node/{self.current.loads[0]}/load")
-        self.served = slice(first, first + len(self.current.loads))
-        self.settable = {name: n for n, name in enumerate(self.channels[self.served])}
+        self.settable = {name: n for n, name in enumerate(self.current.demand_channels)}
+        self.served = [row for row, name in enumerate(self.channels) if name in self.settable]
+        self.served.sort(key=lambda row: self.settable[self.channels[row]])
 
     def driver_slopes(self, time_s: float) -> Slopes:
         """Of the estimators' model's drivers."""
-        load_mw = self.current.load_mw * (self.demand.at(time_s) > 0)
-        loads = [(draw, load_mw[:, None] * slope) for draw, slope in self.demand.slopes(time_s)]
+        nominal = self.current.nominal_demand * (self.demand.at(time_s) > 0)
+        loads = [(draw, nominal[:, None] * slope) for draw, slope in self.demand.slopes(time_s)]
         edges = [(curve.values.shape[1], curve.slopes(time_s)) for curve in self.varying]
-        return stacked([(len(load_mw), loads), *edges])
+        return stacked([(len(nominal), loads), *edges])
 
     def _solve(self, time_s: float, step_s: float | None, inputs: Mapping[str, float]) -> Floats:
         network = self.networks.at(time_s)
-        load_mw = self._overridden((network.load_mw * self.demand.at(time_s)).clip(0))
+        demand = self._overridden((network.nominal_demand * self.demand.at(time_s)).clip(0))
+        load_mw = demand * network.mw_per_demand
         varying_c = np.concatenate([np.empty(0), *(curve.at(time_s) for curve in self.varying)])
         if step_s is None:
             self.simulation = self.simulate(network, load_mw, varying_c)
@@ -63,10 +64,11 @@ class HeatPlant(Plant):
                 self.simulation.switch(network)
             self.simulation.step(step_s, load_mw, varying_c=varying_c)
         self.current, values = network, self.simulation.values()
-        if values[self.served].sum() < 0.95 * load_mw.sum():
+        served_mw = values[self.served] * network.mw_per_demand
+        if served_mw.sum() < 0.95 * load_mw.sum():
             self._warn("the water is too cold to meet the demand")
         if step_s:
-            self.unserved.add(time_s, step_s, load_mw, values[self.served])
+            self.unserved.add(time_s, step_s, load_mw, served_mw)
             is_last = ticks(time_s) < ticks(self.end_s) <= ticks(time_s + step_s)
             if is_last and (summary := self.unserved.summary()):
                 self._warn(summary)

@@ -29,14 +29,16 @@ def supply_temperatures(
     network: HeatNetwork, slope: float, cold: Wandering, clock_s: float
 ) -> RandomCurve:
     """A heating curve: each source is ``slope`` kelvin hotter for each that it is colder."""
-    night = np.cos(2 * np.pi * (cold.times_s[:, None] + clock_s - COLDEST_S) / DAY_S)
     most_k = MOST_SUPPLY_SHARE * network.least_drop_k
 
     def supply_c(path: Floats) -> Floats:
-        colder_k = DAILY_SWING_K * night + WEATHER.std * path / cold.noise.std
-        return network.supply_c + _within(slope * colder_k, most_k)
+        return network.supply_c + _within(slope * _colder_k(path, cold, clock_s), most_k)
 
     return RandomCurve(supply_c, cold)
+
+
+def outdoor_temperature(network: HeatNetwork, cold: Wandering, clock_s: float) -> RandomCurve:
+    return RandomCurve(lambda path: network.ground_c - _colder_k(path, cold, clock_s), cold)
 
 
 def outlet_temperatures(network: HeatNetwork, std_k: float, span: Span, seed: int) -> RandomCurve:
@@ -50,6 +52,11 @@ def ground_temperature(network: HeatNetwork, std_k: float, span: Span, seed: int
     random = streams.generator(seed, span.name, "heat", "ground")
     draw = wandering(Noise(std_k, GROUND_MEMORY_S), span.knots(KNOT_S), [random])
     return RandomCurve(lambda path: network.ground_c + path, draw)
+
+
+def _colder_k(path: Floats, cold: Wandering, clock_s: float) -> Floats:
+    night = np.cos(2 * np.pi * (cold.times_s[:, None] + clock_s - COLDEST_S) / DAY_S)
+    return DAILY_SWING_K * night + WEATHER.std * path / cold.noise.std
 
 
 def _within(change_k: Floats, most_k: float) -> Floats:

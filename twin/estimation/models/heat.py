@@ -18,7 +18,7 @@ WILDEST = 1e3  # times a state's scale: flows see no more than this, and so stay
 
 class HeatModel(NetworkModel):
     """The state is the supply temperatures, the return temperatures (°C) and the drivers: the
-    loads (MW), and those temperatures of sources, outlets and the ground that vary.
+    loads (MW or kg/s), and those temperatures of sources, outlets and the ground that vary.
 
     Temperatures are those of the nodes and then of each pipe's cells, which are about ``cell_m``
     long. The default makes one and a half cells a pipe on average, and about 18 at least.
@@ -41,26 +41,30 @@ class HeatModel(NetworkModel):
         self._temperatures = 2 * self._scheme.volumes
 
         self.channels = network.channels
-        self.drivers = tuple(f"heat/node/{node}/load" for node in network.loads)
-        self.drivers += network.varying_channels
+        self.drivers = network.demand_channels + network.varying_channels
         self._loads, edges = len(network.loads), network.edges()
-        self.nominal_drivers = np.r_[network.load_mw, network.varying_of(edges)]
+        self.nominal_drivers = np.r_[network.nominal_demand, network.varying_of(edges)]
         drop_k = network.least_drop_k
         strays_k = (SOURCE_STRAY * drop_k, OUTLET_STRAY * drop_k, GROUND_STRAY_K)
         self.strays = network.varying_of(Edges(*map(np.full, map(np.shape, edges), strays_k)))
         sizes_c = np.maximum(np.abs([network.supply_c.max(), network.outlet_c.max()]), 1.0)
         sizes_mw = np.maximum(network.load_mw, max(1e-3 * network.load_mw.max(), 1e-6))
+        self._mw = network.mw_per_demand[:, None]
+        sizes = sizes_mw / network.mw_per_demand
         self.scale = np.concatenate(
-            [sizes_c.repeat(self._scheme.volumes), sizes_mw, np.full(len(self.strays), sizes_c[1])]
+            [sizes_c.repeat(self._scheme.volumes), sizes, np.full(len(self.strays), sizes_c[1])]
         )
 
-        # The first channels are states themselves. The rest depend on those states alone.
+        # Some channels are states themselves. The rest depend on those states alone.
         nodes = np.arange(len(network.nodes))
         drivers = self._temperatures + np.arange(len(self.drivers))
         self._shown = np.concatenate([nodes, self._scheme.volumes + nodes, drivers])
+        names = (*network.computed[: 2 * len(nodes)], *self.drivers)
+        state_of = dict(zip(names, self._shown, strict=True))
+        self._state_of = np.array([state_of.get(channel, -1) for channel in self.channels])
 
     def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
-        load_mw, edges = drivers[: self._loads], self._edges(drivers[:, None])
+        load_mw, edges = drivers[: self._loads] * self._mw[:, 0], self._edges(drivers[:, None])
         temperatures_c = steady_state(self._hydraulics, self._scheme, load_mw, edges)
         state = np.concatenate([temperatures_c.ravel(), drivers])
         # Every step length has this fixed point, and an infinite one conditions it best.
@@ -109,14 +113,16 @@ class HeatModel(NetworkModel):
 
     def observe(self, points: Floats, rows: Ints) -> Floats:
         rows = np.asarray(rows, dtype=np.intp)  # users' estimators may give a list or a range
-        if np.all(rows < len(self._shown)):
-            return points[self._shown[rows]]
+        direct = self._state_of[rows] >= 0
+        if direct.all():
+            return points[self._state_of[rows]]
         node_c, drivers = self._temperatures_c(points), points[self._temperatures :]
         edges = self._edges(drivers)
         flows = self._flows(node_c, drivers, edges)
-        supplied_mw = self._hydraulics.supplied_mw(node_c, flows, edges)
-        at_nodes = self._hydraulics.at_nodes(flows)
-        return np.concatenate([points[self._shown], supplied_mw, flows.pipes, at_nodes])[rows]
+        computed = self._hydraulics.computed(node_c[:, : len(self.network.nodes)], flows, edges)
+        values = computed[self.network.shown[rows]]
+        values[direct] = points[self._state_of[rows[direct]]]
+        return values
 
     def jacobian(self, state: Floats, rows: Ints) -> Floats:
         nudges, rows = NUDGE * self.scale, np.asarray(rows, dtype=np.intp)
@@ -124,8 +130,8 @@ class HeatModel(NetworkModel):
         seen = self.observe(_nudged(state, nudges)[:, columns], rows)
         jacobian = np.zeros((len(rows), len(state)))
         jacobian[:, self._shown] = (seen[:, 1:] - seen[:, :1]) / nudges[self._shown]
-        direct = np.flatnonzero(rows < len(self._shown))
-        jacobian[direct, self._shown[rows[direct]]] = 1.0  # exactly, without rounding
+        direct = np.flatnonzero(self._state_of[rows] >= 0)
+        jacobian[direct, self._state_of[rows[direct]]] = 1.0  # exactly, without rounding
         return jacobian
 
     def _temperatures_c(self, points: Floats) -> Floats:
@@ -141,8 +147,8 @@ class HeatModel(NetworkModel):
         return self._scheme.step(old_c, self._flows(old_c, drivers, edges), edges, step_s, losses)
 
     def _flows(self, temperatures_c: Floats, drivers: Floats, edges: Edges) -> Flows:
-        load_mw = np.minimum(drivers, WILDEST * self.scale[self._temperatures :, None])
-        return self._hydraulics.solve(temperatures_c, load_mw[: self._loads], edges)
+        demand = np.minimum(drivers, WILDEST * self.scale[self._temperatures :, None])
+        return self._hydraulics.solve(temperatures_c, demand[: self._loads] * self._mw, edges)
 
 
 def _nudged(point: Floats, nudges: Floats) -> Floats:
@@ -158,13 +164,17 @@ class UpwindSimulation:
 
     def __init__(self, network: HeatNetwork, load_mw: Floats, varying_c: Floats) -> None:
         self.switch(network)
-        self._state = self._model.steady(np.r_[load_mw, varying_c])[0][:, None]
+        self._state = self._model.steady(self._drivers(load_mw, varying_c))[0][:, None]
 
     def switch(self, network: HeatNetwork) -> None:
         self._model = HeatModel(network)
 
     def step(self, step_s: float, load_mw: Floats, *, varying_c: Floats) -> None:
-        self._state = self._model.advance(self._state, np.r_[load_mw, varying_c][:, None], step_s)
+        drivers = self._drivers(load_mw, varying_c)
+        self._state = self._model.advance(self._state, drivers[:, None], step_s)
+
+    def _drivers(self, load_mw: Floats, varying_c: Floats) -> Floats:
+        return np.r_[load_mw / self._model.network.mw_per_demand, varying_c]
 
     def values(self) -> Floats:
         return self._model.observe(self._state, np.arange(len(self._model.channels)))[:, 0]

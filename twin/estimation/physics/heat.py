@@ -11,8 +11,8 @@ from twin.estimation.physics.base import Physics
 from twin.estimation.physics.heat_layout import Layout
 from twin.estimation.physics.heat_pipes import PolynomialPipes
 from twin.estimation.physics.terms import Terms
-from twin.networks.heat.hydraulics import LEAST_RISE_K, MW_PER_KG_S_K
-from twin.networks.heat.network import Edges
+from twin.networks.heat.hydraulics import LEAST_RISE_K
+from twin.networks.heat.network import MW_PER_KG_S_K, Edges
 
 # A node without flow takes the temperature of the water beside it, through an exchange of this
 # share of the smallest consumer's flow. With less, a flow that starts would be a jump.
@@ -55,16 +55,17 @@ class HeatPhysics(Physics):
         at = self._at
         vector = np.r_[np.zeros(len(self.scale) + len(self.memory)), inputs]
         given = {kind: vector[places] for kind, places in at.given.items()}
-        kinds = ("supply-temperature", "outlet-temperature", "ground-temperature")
-        edges = Edges(*(given[kind][:, None] for kind in kinds))
-        flows = at.design_flows(given["load"], edges)
+        edges_c = given["supply-temperature"], given["outlet-temperature"], vector[at.ground]
+        edges = Edges(*(each[:, None] for each in edges_c))
+        load_mw = given["load"] * self._network.mw_per_demand
+        flows = at.design_flows(load_mw, edges)
         sides_c = np.array([[edges.t_source.max()], [edges.t_outlet.min()]])
         for each in (*at.nodes, at.inside, *at.mean_tips):
             vector[each.reshape(2, -1)] = sides_c if given["heat-source"].any() else edges.t_ground
         vector[at.source_c], vector[at.outlet_c] = edges.t_source.T, edges.t_outlet.T
         vector[at.flow], vector[at.drawn] = flows.pipes.T, flows.consumers.T
         vector[at.pumped] = flows.sources.T
-        vector[at.totals] = given["load"].sum(), flows.consumers.sum(), 0.0
+        vector[at.totals] = load_mw.sum(), flows.consumers.sum(), 0.0
         vector[at.vacant] = np.cumprod(np.r_[1.0, 1 - given["heat-source"][at.heirs]])
         return vector[: len(self.scale)]
 
@@ -97,8 +98,9 @@ class HeatPhysics(Physics):
         terms.add_linear(at.source_c[0], 1.0, given["supply-temperature"])
         terms.add_linear(at.outlet_c[0], 1.0, given["outlet-temperature"])
         drop = at.nodes[0, 0, self._network.load_nodes], given["outlet-temperature"]
-        terms.add(at.drawn[0], at.hydraulics.drawn_kg_s, given["load"], *drop)
-        terms.add_linear(at.totals[0], 1.0, given["load"])
+        mw, valve = self._network.mw_per_demand, at.hydraulics.drawn_kg_s
+        terms.add(at.drawn[0], lambda load, *drop: valve(mw * load, *drop), given["load"], *drop)
+        terms.add_linear(at.totals[0], mw, given["load"])
         terms.add_linear(at.totals[1], 1.0, at.drawn[0])
 
     def _add_sources(self) -> None:
@@ -165,7 +167,7 @@ class HeatPhysics(Physics):
         terms.add_linear(at.nodes, 1.0, at.given["mismatch"].reshape(2, -1))
         terms.add_inflow(node, piped, at.flow[flows, None, None], water)
         if not at.filled.size:  # links alone have no water beside them
-            terms.add_inflow(at.nodes, ground, at.given["ground-temperature"])
+            terms.add_inflow(at.nodes, ground, at.ground)
         supply, back = at.nodes[:, :, network.source_nodes].swapaxes(0, 1)
         terms.add_inflow(supply, sent, at.pumped[flows], at.source_c[times], back, at.vacant[-1])
         supply, back = at.nodes[:, :, network.load_nodes].swapaxes(0, 1)
@@ -180,7 +182,7 @@ class HeatPhysics(Physics):
             for tip in (ends, ends[::-1])
             for nodes in at.nodes[1:]
         ]
-        others += [at.flow[1, filled], given["ground-temperature"]]
+        others += [at.flow[1, filled], at.around[filled]]
         others += [given["heat-loss"][filled], given["heat-capacity"][filled]]
         stacked = np.reshape(np.broadcast_arrays(*others), (len(others), -1))
         return self._pipes.place(at.inside, at.mean_tips, at.old[at.inside], stacked)
@@ -198,7 +200,7 @@ class HeatPhysics(Physics):
             (rows("t_return", network.nodes), return_c),
             (rows("t_source", network.sources), given["supply-temperature"]),
             (rows("t_outlet", network.loads), given["outlet-temperature"]),
-            (rows("t_ground", ("all",), "ground"), given["ground-temperature"]),
+            (np.array([row.get(network.edge_channels("t_ground")[0], -1)]), at.ground),
             (rows("flow", network.pipes, "pipe"), at.flow[0]),
             (rows("flow", network.loads), at.drawn[0]),
             (rows("flow", network.sources), at.pumped[0]),
@@ -212,9 +214,13 @@ class HeatPhysics(Physics):
             return MW_PER_KG_S_K * flow * (source_c - return_c) * (1 - unheated)
 
         drop = supply_c[network.load_nodes], given["outlet-temperature"]
-        terms.add(rows("load", network.loads), taken_mw, at.drawn[0], *drop)
         rise = given["supply-temperature"], return_c[network.source_nodes]
-        terms.add(rows("supply", network.sources), given_mw, at.pumped[0], *rise, at.vacant[-1])
+        for these, function, columns in (
+            (rows("load", network.loads), taken_mw, (at.drawn[0], *drop)),
+            (rows("supply", network.sources), given_mw, (at.pumped[0], *rise, at.vacant[-1])),
+        ):
+            shown_columns = np.array(np.broadcast_arrays(*columns))[:, these >= 0]
+            terms.add(these[these >= 0], function, *shown_columns)
 
 
 def _shares(step_s: float) -> Floats:

@@ -8,11 +8,11 @@ from twin.arrays import Floats, Ints
 from twin.estimation.models.heat import HeatModel
 from twin.estimation.physics.base import Inputs
 from twin.estimation.physics.heat_pipes import points_for
-from twin.networks.heat.hydraulics import MW_PER_KG_S_K, Flows, Hydraulics
-from twin.networks.heat.network import Edges
+from twin.networks.heat.hydraulics import Flows, Hydraulics
+from twin.networks.heat.network import MW_PER_KG_S_K, Edges, HeatNetwork
 
 POINTS = 84  # in all pipes together, as a filter's work grows with the cube of this
-LEAST_LOAD = 0.01  # the least size of a load, as a share of the mean
+LEAST_LOAD = 0.01  # the least size of a load, as a share of the median
 MISMATCH = 5e-4  # of the drop from supply to outlet: the scheme's usual error at a node
 
 
@@ -27,14 +27,14 @@ class Layout:
     def __init__(self, model: HeatModel) -> None:
         self.network = network = model.network.intact or model.network
         self.hydraulics = Hydraulics(network)
-        load_mw = np.maximum(network.load_mw, max(LEAST_LOAD * network.load_mw.mean(), 1e-9))
+        load_mw = _sizes_mw(network)
         design_kg_s = load_mw / (MW_PER_KG_S_K * network.least_drop_k)
         self.least_kg_s = float(design_kg_s.min())
         self.inputs = _inputs(model, load_mw)
         self.filled = filled = np.flatnonzero(~network.is_link)
         flow = np.abs(self.design_flows(load_mw, network.edges()).pipes[filled, 0])
         transit_s = (network.water_kg + network.wall_kg)[filled] / np.maximum(flow, self.least_kg_s)
-        self.points = np.tile(points_for(transit_s, POINTS // 2), 2)
+        self.points = points_for(np.r_[transit_s, transit_s * network.return_line], POINTS)
         sources, loads = len(network.sources), len(network.loads)
         # The order in which the sources would become the slack.
         self.heirs = np.lexsort((-network.share, np.arange(sources) != network.slack))
@@ -62,6 +62,11 @@ class Layout:
         self.old = np.zeros(len(scales), dtype=np.intp)
         self.old[self.memory] = new(0.0, len(self.memory))
         self.given = {group.kind: new(0.0, len(group.nominal)) for group in self.inputs}
+        self.ground = self.given[
+            "outdoor-temperature" if network.outdoors else "ground-temperature"
+        ]
+        self.around = self.ground.repeat(len(network.pipes))  # the temperature round each pipe
+        self.around[network.is_indoors] = self.given.get("ambient-temperature", 0)
 
     def design_flows(self, load_mw: Floats, edges: Edges) -> Flows:
         """Those of a network without losses."""
@@ -70,22 +75,34 @@ class Layout:
         return self.hydraulics.solve(node_c, load_mw[:, None], edges)
 
 
+def _sizes_mw(network: HeatNetwork) -> Floats:
+    # The median, as the water that only passes on to the rest of a town may dwarf all else.
+    used_mw = network.load_mw[network.load_mw > 0]
+    return np.maximum(network.load_mw, LEAST_LOAD * np.median(used_mw) if used_mw.size else 1e-9)
+
+
 def _inputs(model: HeatModel, size_mw: Floats) -> list[Inputs]:
     network, drop_k = model.network, model.network.least_drop_k
     loads, sources = ([f"heat/node/{n}" for n in ids] for ids in (network.loads, network.sources))
     pipes = [f"heat/pipe/{pipe}" for pipe in network.pipes]
     sides = [f"heat/node/{n}/t_{side}" for side in ("supply", "return") for n in network.nodes]
-    load_mw = (model.nominal_drivers * model.announced)[: len(loads)]
+    demand = (model.nominal_drivers * model.announced)[: len(loads)]
+    around = ("ground-temperature", ["heat/ground/all"])
+    if network.outdoors:
+        around = ("outdoor-temperature", ["heat/air/all"])
     groups: list[tuple[str, list[str], Any, Any]] = [
-        ("load", loads, load_mw, size_mw),
+        ("load", loads, demand, size_mw / network.mw_per_demand),
         ("supply-temperature", sources, network.supply_c, drop_k),
         ("outlet-temperature", loads, network.outlet_c, drop_k),
-        ("ground-temperature", ["heat/ground/all"], network.ground_c, 1.0),
+        (*around, network.ground_c, 1.0),
         ("heat-loss", pipes, 1.0, 1.0),
         ("heat-capacity", pipes, 1.0, 1.0),
         ("heat-source", sources, network.share > 0, 1.0),
         ("mismatch", sides, 0.0, MISMATCH * drop_k),
     ]
+    if network.ambient_c is not None and (indoors := np.flatnonzero(network.is_indoors)).size:
+        names = [pipes[pipe] for pipe in indoors]
+        groups.append(("ambient-temperature", names, network.ambient_c[indoors], 1.0))
     return [
         Inputs(kind, names, np.full(len(names), nominal, float), np.full(len(names), size, float))
         for kind, names, nominal, size in groups

@@ -3,7 +3,7 @@
 This is the discontinuous Galerkin method with one element a pipe. With n coefficients, a pipe
 passes its inlet's temperature on as the Padé approximant [n - 1 / n] of its delay does, so it
 smears far less than n upwind cells. The state is the temperatures x at the n Lobatto points, of
-which the first and last are the pipe's ends. Above the ground's temperature,
+which the first and last are the pipe's ends. Above the temperature round the pipe,
 
     dx/dt = (m / M) (A x + b u) - (g / M) x,
 

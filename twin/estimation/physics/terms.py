@@ -23,7 +23,7 @@ class _Functions:
         self.rows = self.slope_rows = self.slope_columns = np.empty(0, dtype=np.intp)
 
     def add(self, rows: ArrayLike, function: Callable[..., Any], *columns: ArrayLike) -> None:
-        places = np.reshape(np.broadcast_arrays(rows, *columns), (len(columns) + 1, -1))
+        places = np.array([each.ravel() for each in np.broadcast_arrays(rows, *columns)])
         steps = 1j * IMAGINARY_STEP * np.eye(len(columns))[:, :, None]
         self._terms.append((function, places[1:], steps))
         self.rows = np.r_[self.rows, places[0]]

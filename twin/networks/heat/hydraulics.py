@@ -11,9 +11,8 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from twin.arrays import Floats, Ints
 from twin.errors import InputError, RunError
-from twin.networks.heat.network import CP, SHORTEST_M, VISCOSITY_PA_S, Edges, HeatNetwork
+from twin.networks.heat.network import MW_PER_KG_S_K, SHORTEST_M, VISCOSITY_PA_S, Edges, HeatNetwork
 
-MW_PER_KG_S_K = CP / 1e6
 PA_PER_BAR = 1e5
 # A consumer's valve is fully open at twice its design flow. At part load it also stops at eight
 # times the flow that the demand would need by design, so that flow vanishes with demand.
@@ -39,8 +38,8 @@ class Hydraulics:
         self.network = network
         self._load_nodes, self._source_nodes = network.load_nodes, network.source_nodes
         metered = (*network.loads, *network.sources)
-        self._flow_rows = [metered.index(node) for node in network.flow_nodes]
-        self._design_drop_k = network.supply_c.max() - network.outlet_c
+        self._flow_rows = [metered.index(node) for node in network.metered]
+        self._design_drop_k = network.design_drop_k
         self._open_mw = np.maximum(OPEN_VALVE * network.load_mw, 1e-12)
         self._share = network.share[:, None].copy()
         self._share[network.slack] = 0.0
@@ -92,7 +91,9 @@ class Hydraulics:
         """What each consumer's valve lets through. Here the consumers are the last axis."""
         opening = np.minimum(load_mw / self._open_mw, 1 / OPEN_VALVE)
         least_drop_k = self._design_drop_k * np.maximum(opening, 1 / OPEN_VALVE_PART_LOAD)
-        return load_mw / (MW_PER_KG_S_K * np.maximum(supply_c - outlet_c, least_drop_k))
+        drop_k = np.maximum(supply_c - outlet_c, least_drop_k)
+        drop_k = np.where(self.network.is_by_flow, self._design_drop_k, drop_k)
+        return load_mw / (MW_PER_KG_S_K * drop_k)
 
     def imbalance(self, pipes: Floats) -> tuple[Floats, Floats]:
         """The sum of pressure drops round each loop in bar, and its slopes at ``loop_pattern``."""
@@ -124,8 +125,20 @@ class Hydraulics:
         return MW_PER_KG_S_K * flows.sources * rise_k * self.network.heated
 
     def at_nodes(self, flows: Flows) -> Floats:
-        """Through the network's ``flow_nodes``."""
+        """Through the network's ``metered`` nodes."""
         return np.concatenate([flows.consumers, flows.sources])[self._flow_rows]
+
+    def computed(self, node_c: Floats, flows: Flows, edges: Edges) -> Floats:
+        """The values of the network's ``computed``, in rows."""
+        parts = [
+            *node_c,
+            self.delivered_mw(node_c, flows, edges),
+            *(getattr(edges, name) for name in self.network.varying),
+            self.supplied_mw(node_c, flows, edges),
+            flows.pipes,
+            self.at_nodes(flows),
+        ]
+        return np.concatenate(parts)
 
     def _balance_loops(self, pipes: Floats, total_kg_s: Floats) -> int | None:
         """Add to ``pipes`` the circulation that makes each loop's pressure drops sum to zero."""

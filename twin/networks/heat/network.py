@@ -1,6 +1,7 @@
 """A district-heating network: one supply pipe and one identical return pipe on every route."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from twin.arrays import Bools, Floats, Ints
 from twin.errors import InputError, suggest
 
 CP = 4182.0  # J/(kg K), within 1% of water's specific heat from 10 to 110 °C
+MW_PER_KG_S_K = CP / 1e6
 VISCOSITY_PA_S = 4.7e-4  # water at 60 °C
 STEEL_J_PER_M3_K = 7850.0 * 480.0
 SHORTEST_M = 1e-3  # a shorter pipe is a link, which holds no water
@@ -51,7 +53,7 @@ class HeatNetwork:
     wall_j_per_m_k: Floats
 
     loads: tuple[str, ...]  # the nodes with a consumer
-    load_mw: Floats  # nominal
+    load_mw: Floats  # nominal. Of those ``by_flow``, what their flow carries at the design drop
     outlet_c: Floats
 
     sources: tuple[str, ...]  # the nodes with a source
@@ -66,6 +68,10 @@ class HeatNetwork:
     y: Floats | None = None
     varying: tuple[str, ...] = ()  # the fields of ``Edges`` that move, and so are channels
     flow_nodes: tuple[str, ...] = ()  # the consumers and sources whose flow is a channel
+    by_flow: tuple[str, ...] = ()  # the consumers whose demand is a water flow, whatever its heat
+    return_line: bool = True  # whether anything is known of it, and so has channels
+    ambient_c: Floats | None = None  # round each pipe that lies indoors, and NaN for the others
+    outdoors: bool = False  # whether the ``ground`` is the outdoor air, beyond the soil
     intact: "HeatNetwork | None" = None  # as it was before any source was lost
 
     @property
@@ -104,6 +110,33 @@ class HeatNetwork:
         """From the coolest supply to the warmest outlet, and a kelvin at least."""
         return max(float(self.supply_c.min() - self.outlet_c.max()), 1.0)
 
+    @property
+    def design_drop_k(self) -> Floats:
+        return float(self.supply_c.max()) - self.outlet_c
+
+    @cached_property
+    def is_by_flow(self) -> Bools:
+        return np.isin(self.loads, self.by_flow)
+
+    @cached_property
+    def mw_per_demand(self) -> Floats:
+        """What turns each of the ``demand_channels``, in MW or in kg/s, into ``load_mw``."""
+        return np.where(self.is_by_flow, MW_PER_KG_S_K * self.design_drop_k, 1.0)
+
+    @property
+    def nominal_demand(self) -> Floats:
+        return self.load_mw / self.mw_per_demand
+
+    @cached_property
+    def is_indoors(self) -> Bools:
+        none = np.zeros(len(self.pipes), dtype=bool)
+        return none if self.ambient_c is None else np.isfinite(self.ambient_c)
+
+    def above_ground_k(self, ground_c: Floats) -> Floats:
+        """How much warmer each pipe's surroundings (pipes, k) are than the ground (1, k)."""
+        ambient_c = ground_c if self.ambient_c is None else self.ambient_c[:, None]
+        return np.where(self.is_indoors[:, None], ambient_c - ground_c, 0.0)
+
     def edges(self, varying_c: Floats | None = None) -> Edges:
         """The tables' temperatures, but for those (``varying_channels``, k) that are given."""
         edges = Edges(self.supply_c[:, None], self.outlet_c[:, None], np.array([[self.ground_c]]))
@@ -119,15 +152,40 @@ class HeatNetwork:
 
     @property
     def varying_channels(self) -> tuple[str, ...]:
-        places = {
-            "t_source": [f"node/{node}" for node in self.sources],
-            "t_outlet": [f"node/{node}" for node in self.loads],
-            "t_ground": ["ground/all"],
-        }
-        return tuple(f"heat/{place}/{name}" for name in self.varying for place in places[name])
+        return tuple(channel for name in self.varying for channel in self.edge_channels(name))
+
+    def edge_channels(self, name: str) -> list[str]:
+        """Of a field of ``Edges``."""
+        if name == "t_ground":
+            return ["heat/air/all/t_outdoor" if self.outdoors else "heat/ground/all/t_ground"]
+        return [
+            f"heat/node/{n}/{name}" for n in (self.sources if name == "t_source" else self.loads)
+        ]
+
+    @property
+    def demand_channels(self) -> tuple[str, ...]:
+        quantities = np.where(self.is_by_flow, "flow", "load")
+        return tuple(f"heat/node/{n}/{q}" for n, q in zip(self.loads, quantities, strict=True))
+
+    @property
+    def metered(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.flow_nodes, *self.by_flow)))
 
     @property
     def channels(self) -> tuple[str, ...]:
+        computed = self.computed
+        return tuple(computed[row] for row in self.shown)
+
+    @cached_property
+    def shown(self) -> Ints:
+        """Which of the ``computed`` are channels: not those that only a return line would tell."""
+        unknown = {f"heat/node/{node}/t_return" for node in self.nodes}
+        unknown |= {f"heat/node/{node}/supply" for node in self.sources}
+        unknown |= {f"heat/node/{node}/load" for node in self.by_flow}
+        return np.flatnonzero([self.return_line or each not in unknown for each in self.computed])
+
+    @property
+    def computed(self) -> tuple[str, ...]:
         return (
             *(f"heat/node/{node}/t_supply" for node in self.nodes),
             *(f"heat/node/{node}/t_return" for node in self.nodes),
@@ -135,7 +193,7 @@ class HeatNetwork:
             *self.varying_channels,
             *(f"heat/node/{node}/supply" for node in self.sources),
             *(f"heat/pipe/{pipe}/flow" for pipe in self.pipes),
-            *(f"heat/node/{node}/flow" for node in self.flow_nodes),
+            *(f"heat/node/{node}/flow" for node in self.metered),
         )
 
     def without_source(self, source: str) -> "HeatNetwork":

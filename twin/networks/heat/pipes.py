@@ -1,6 +1,6 @@
 """The water inside pipes: plug flow with heat loss and a wall, for all pipes at once.
 
-Temperatures here are kelvin above the ground, and heat capacities are kilograms of water.
+Temperatures here are kelvin above a pipe's surroundings, and heat capacities are kg of water.
 
 *Plug flow.* Each pipe is a conveyor of equal cells that move with the heat. Water is averaged into
 a cell once, as it enters, so a front stays one cell wide however far it travels.
@@ -82,9 +82,9 @@ class Pipes:
         conveyor = np.bincount(self._pipe, self._heat, len(self._cells)) * self._cell_kg
         return (conveyor + self.ends_k.sum(axis=0) * self._tank_kg) / self._mass_kg
 
-    def shift(self, change_k: float) -> None:
-        """Add to every temperature, as a change of the ground's, from which they count, does."""
-        self._heat += change_k * self._differences(self._edges)
+    def shift(self, change_k: Floats) -> None:
+        """Add to each pipe's temperatures, as a change of that from which they count does."""
+        self._heat += self._each(change_k) * self._differences(self._edges)
         self.ends_k += change_k
 
     def turn(self, pipes: Ints) -> None:

@@ -67,20 +67,11 @@ class HeatSimulation:
     def values(self) -> Floats:
         """Every channel now."""
         node_c = self._transport.node_c
-        flows = self._flows(node_c)
-        hydraulics, edges = self._hydraulics, self._edges
-        parts = [
-            *node_c,
-            hydraulics.delivered_mw(node_c, flows, edges),
-            self.network.varying_of(edges)[:, None],
-            hydraulics.supplied_mw(node_c, flows, edges),
-            flows.pipes,
-            hydraulics.at_nodes(flows),
-        ]
-        return np.concatenate(parts)[:, 0]
+        computed = self._hydraulics.computed(node_c, self._flows(node_c), self._edges)
+        return computed[self.network.shown, 0]
 
     def stored_mj(self) -> float:
-        """The heat in the water and the walls, above the ground's temperature."""
+        """The heat in the water and the walls, above the temperature round each pipe."""
         return self._transport.stored_j() / 1e6
 
     def loss_mw(self) -> float:

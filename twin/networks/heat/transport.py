@@ -39,7 +39,8 @@ class Transport:
         flow = flows.pipes[self._numbers, 0]
         self._direction = np.where(flow < 0, -1.0, 1.0)
         self._ends = np.where(flow < 0, ends[::-1, ~is_link], ends[:, ~is_link])  # inlet, outlet
-        inlet_k = node_c.ravel()[self._ends[0]] - self._ground_c
+        self._around_k = self._above_ground_k()
+        inlet_k = node_c.ravel()[self._ends[0]] - self._ground_c - self._around_k
         self._pipes = Pipes(network, self._numbers, np.abs(flow), inlet_k)
 
         # Links alone have no water beside them, only the ground.
@@ -49,7 +50,7 @@ class Transport:
         self._seepage *= SEEPAGE_KG_S
 
     def stored_j(self) -> float:
-        """The heat in the water and the walls, above the ground's temperature."""
+        """The heat in the water and the walls, above the temperature round each pipe."""
         mass_kg = self.network.water_kg + self.network.wall_kg
         return float(CP * mass_kg[self._numbers] @ self._pipes.mean_k())
 
@@ -59,8 +60,10 @@ class Transport:
     def step(self, step_s: float, flows: Flows, edges: Edges, heated: bool = True) -> None:
         """Hold the flows for one step. Unless it is ``heated``, water passes sources unchanged."""
         if (ground_c := edges.t_ground.item()) != self._ground_c:
-            self._pipes.shift(self._ground_c - ground_c)
+            is_indoors = self.network.is_indoors[self._numbers]
+            self._pipes.shift(np.where(is_indoors, 0.0, self._ground_c - ground_c))
             self._ground_c = ground_c
+            self._around_k = self._above_ground_k()
         flow = flows.pipes[self._numbers, 0]
         turned = np.flatnonzero(flow * self._direction < 0)
         if turned.size:
@@ -75,21 +78,27 @@ class Transport:
             np.add.at(matrix, (outlet, outlet), flow)
             np.subtract.at(matrix, (outlet, inlet), flow * passing)
             factors, pivots, _ = dgetrf(matrix)
+            indoors = np.bincount(outlet, flow * (1 - passing) * self._around_k, size)
 
             def inlets(outlet_k: Floats) -> Floats:
-                arriving = fed + np.bincount(outlet, flow * outlet_k, size)
+                arriving = fed + indoors + np.bincount(outlet, flow * outlet_k, size)
                 node_k[:] = dgetrs(factors, pivots, arriving)[0]
-                return node_k[inlet]
+                return node_k[inlet] - self._around_k
 
             return inlets
 
         self._pipes.move(step_s, max(FEWEST_SLOTS, math.ceil(step_s / SLOT_S)), flow, junctions)
         self.node_c = node_k.reshape(2, -1, 1) + ground_c
 
+    def _above_ground_k(self) -> Floats:
+        """Nodes count from the ground's temperature, and pipes from this much more."""
+        return self.network.above_ground_k(np.array([[self._ground_c]]))[self._numbers, 0]
+
     def _mixing(self, flows: Flows, edges: Edges, heated: bool) -> tuple[Floats, Floats]:
         """Each node's balance, matrix @ T = fed, from everything but the flow in the pipes."""
         matrix, outlet_c = self._seepage.copy(), edges.t_outlet[:, 0]
-        beside = np.bincount(self._ends.ravel(), self._pipes.ends_k.ravel(), self._size)
+        ends_k = self._pipes.ends_k + self._around_k
+        beside = np.bincount(self._ends.ravel(), ends_k.ravel(), self._size)
         fed = SEEPAGE_KG_S * beside.astype(float)
 
         giver, taker = self._loads

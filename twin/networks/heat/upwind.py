@@ -70,6 +70,7 @@ class Upwind:
         np.subtract(old_c.swapaxes(0, 1), edges.t_ground, out=known)
         known[:nodes] = 0.0
         known[nodes:] *= self._mass_kg[:, None] / step_s
+        known[nodes:] += (loss_kg_s * network.above_ground_k(edges.t_ground))[self._pipe, None]
 
         sources, loads = self._source_nodes, self._load_nodes
         fed_c = edges.t_source if network.heated else old_c[1, sources]

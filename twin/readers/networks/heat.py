@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from twin.arrays import Bools, Floats, Ints
 from twin.errors import Problems, suggest
 from twin.networks.heat.network import (
+    MW_PER_KG_S_K,
     STEEL_J_PER_M3_K,
     HeatNetwork,
     wall_capacity,
@@ -21,9 +22,10 @@ from twin.readers.networks.table_pair import DETECTED, TableOptions, note_unread
 from twin.readers.tables.table import Table
 
 KINDS = ("junction", "consumer", "source", "slack")
-NODE_COLUMNS = ("id", "kind", "heat_mw", "supply_c", "outlet_c")
+NODE_COLUMNS = ("id", "kind", "supply_c")
+NODE_OPTIONS = ("heat_mw", "flow_kg_s", "outlet_c", "x", "y")
 PIPE_COLUMNS = ("id", "from", "to", "length_m", "diameter_mm")
-PIPE_OPTIONS = ("roughness_mm", "loss_w_per_m_k", "wall_mm", "wall_j_per_m3_k")
+PIPE_OPTIONS = ("roughness_mm", "loss_w_per_m_k", "wall_mm", "wall_j_per_m3_k", "ambient_c")
 HOTTEST_C = plausible.SUPPLY.possible[1]
 
 
@@ -33,18 +35,24 @@ def read_heat_network(
     ground_c: float = 10.0,
     options: TableOptions = DETECTED,
     notes: Notes | None = None,
+    *,
+    return_line: bool = True,
 ) -> HeatNetwork:
     """The network in two tables, or an InputError with everything that is wrong in them."""
     problems, notes = Problems(), notes or Notes()
     with problems.at():
         notes.check("the ground temperature", ground_c, plausible.GROUND)
     tables: list[Table] = []
+    is_read = False
     with problems.at():
         tables = read_tables([(nodes, NODE_COLUMNS), (pipes, PIPE_COLUMNS)], options, notes)
+        by_heat = "flow_kg_s" not in tables[0]
+        tables[0].require(["heat_mw"] * by_heat + ["outlet_c"] * (by_heat or return_line))
+        is_read = True
     for table in tables:
         if not len(table):
             problems.add(f"{table.path.name}: has no rows below its header")
-    if not tables or not all(map(len, tables)):
+    if not is_read or not all(map(len, tables)):
         problems.raise_any()
     node_table, pipe_table = (_Columns(table, problems, notes) for table in tables)
 
@@ -54,8 +62,13 @@ def read_heat_network(
         node_table.complain(row, "kind", f'"{kinds[row]}" is unknown{suggest(kinds[row], KINDS)}')
     consumers, sources = kinds == "consumer", np.isin(kinds, ("source", "slack"))
     slack = _slack(node_table, kinds)
-    heat_mw = _heat(node_table, kinds, slack)
-    supply_c, outlet_c = _temperatures(node_table, sources, consumers, ground_c)
+    flow_kg_s = _flows(node_table, kinds)
+    by_flow = consumers & np.isfinite(flow_kg_s)
+    needs_outlet = consumers & (return_line | ~by_flow)
+    supply_c, outlet_c = _temperatures(node_table, sources, consumers, needs_outlet, ground_c)
+    drop_k = np.fmax.reduce(supply_c[sources], initial=-np.inf) - outlet_c
+    carried_mw = flow_kg_s * MW_PER_KG_S_K * np.where(drop_k > 0, drop_k, np.nan)
+    heat_mw = _heat(node_table, kinds, slack, by_flow, carried_mw)
     x, y = node_table.numbers("x"), node_table.numbers("y")
 
     pipe_ids = pipe_table.ids()
@@ -68,11 +81,14 @@ def read_heat_network(
     # The default follows the steel service pipes of EN 253 to about 0.5 mm.
     wall_mm = pipe_table.size("wall_mm", 2.4 + 0.01 * np.abs(diameter_mm))
     wall_j_per_m3_k = pipe_table.size("wall_j_per_m3_k", STEEL_J_PER_M3_K)
+    ambient_c = pipe_table.numbers("ambient_c")
     too_thin = (diameter_mm >= 0) & (diameter_mm < 3)
     pipe_table.refuse(too_thin, "diameter_mm", "is under 3; give the bore in millimetres")
     too_rough = (diameter_mm >= 3) & (roughness_mm > diameter_mm / 4)
     pipe_table.refuse(too_rough, "roughness_mm", "is over a quarter of the bore; give millimetres")
-    node_table.check("heat_mw", np.where(kinds == "slack", 0, heat_mw), plausible.HEAT)
+    node_table.check("heat_mw", np.where((kinds == "slack") | by_flow, 0, heat_mw), plausible.HEAT)
+    node_table.check("flow_kg_s", flow_kg_s, plausible.WATER_FLOW)
+    pipe_table.check("ambient_c", ambient_c, plausible.AMBIENT, signed=True)
     pipe_table.check("length_m", length_m, plausible.HEAT_LENGTH)
     pipe_table.check("diameter_mm", diameter_mm, plausible.HEAT_BORE)
     pipe_table.check("roughness_mm", roughness_mm * ~too_rough, plausible.ROUGHNESS)
@@ -82,7 +98,7 @@ def read_heat_network(
     problems.raise_any()
     node_table.check("supply_c", np.where(sources, supply_c, 0), plausible.SUPPLY)
     node_table.check("outlet_c", np.where(consumers, outlet_c, 0), plausible.OUTLET)
-    note_unread(node_table.table, (*NODE_COLUMNS, "x", "y"), notes)
+    note_unread(node_table.table, (*NODE_COLUMNS, *NODE_OPTIONS), notes)
     note_unread(pipe_table.table, (*PIPE_COLUMNS, *PIPE_OPTIONS), notes)
 
     assert slack is not None
@@ -112,6 +128,9 @@ def read_heat_network(
         density_kg_m3=water_density(float(supply_c[slack] + outlet_c[consumers].mean()) / 2),
         x=x if drawn else None,
         y=y if drawn else None,
+        by_flow=tuple(node_ids[row] for row in np.flatnonzero(by_flow)),
+        return_line=return_line,
+        ambient_c=ambient_c,
     )
 
 
@@ -121,9 +140,10 @@ class _Columns:
     def __init__(self, table: Table, problems: Problems, notes: Notes) -> None:
         self.table, self.problems, self.notes = table, problems, notes
 
-    def check(self, column: str, values: Floats, expected: Range) -> None:
-        """Only positive values: zero switches a thing off, and the rest are refused elsewhere."""
-        for row in np.flatnonzero(values > 0) if column in self.table else ():
+    def check(self, column: str, values: Floats, expected: Range, *, signed: bool = False) -> None:
+        """Unless ``signed``, zero switches a thing off, and less is refused elsewhere."""
+        checked = np.isfinite(values) if signed else values > 0
+        for row in np.flatnonzero(checked) if column in self.table else ():
             with self.problems.at():
                 self.notes.check(self.table.where(int(row), column), values[row], expected)
 
@@ -191,19 +211,31 @@ def _slack(nodes: _Columns, kinds: np.ndarray) -> int | None:
     return None
 
 
-def _heat(nodes: _Columns, kinds: np.ndarray, slack: int | None) -> Floats:
+def _flows(nodes: _Columns, kinds: np.ndarray) -> Floats:
+    flow_kg_s = nodes.size("flow_kg_s", np.nan)
+    unused = np.isin(kinds, ("junction", "source")) & (flow_kg_s > 0)
+    nodes.refuse(unused, "flow_kg_s", 'is not at a consumer; empty it, or set the kind "consumer"')
+    return flow_kg_s
+
+
+def _heat(
+    nodes: _Columns, kinds: np.ndarray, slack: int | None, by_flow: Bools, carried_mw: Floats
+) -> Floats:
     consumers, fixed = kinds == "consumer", kinds == "source"
     if slack is not None:
         fixed[slack] = False
-    heat_mw = nodes.numbers("heat_mw", needed=consumers | (fixed & (slack is not None)))
+    heat_mw = nodes.numbers("heat_mw", needed=consumers & ~by_flow | fixed & (slack is not None))
+    nodes.refuse(by_flow & np.isfinite(heat_mw), "heat_mw", "stands beside a flow_kg_s; keep one")
     nodes.refuse(heat_mw < 0, "heat_mw", "is negative; consumers and sources both count positive")
     unused = (kinds == "junction") & (heat_mw > 0)
     nodes.refuse(unused, "heat_mw", 'is at a junction; set the kind to "consumer" or "source"')
+    heat_mw = np.where(by_flow, carried_mw, heat_mw)
     demand_mw, fixed_mw = heat_mw[consumers].sum(), heat_mw[fixed].sum()
     if not np.isin(kinds, KINDS).all():
         return heat_mw  # the totals mean nothing until every kind is known
     if demand_mw == 0:
-        nodes.complain_of_all('there is no demand; give a "consumer" a heat_mw above zero')
+        column = "flow_kg_s" if by_flow.any() else "heat_mw"
+        nodes.complain_of_all(f'there is no demand; give a "consumer" a {column} above zero')
     elif fixed_mw >= demand_mw > 0:
         nodes.complain_of_all(
             f"sources other than the slack give {fixed_mw:g} MW, and the demand is "
@@ -213,9 +245,9 @@ def _heat(nodes: _Columns, kinds: np.ndarray, slack: int | None) -> Floats:
 
 
 def _temperatures(
-    nodes: _Columns, sources: Bools, consumers: Bools, ground_c: float
+    nodes: _Columns, sources: Bools, consumers: Bools, needs_outlet: Bools, ground_c: float
 ) -> tuple[Floats, Floats]:
-    supply_c, outlet_c = nodes.numbers("supply_c", sources), nodes.numbers("outlet_c", consumers)
+    supply_c, outlet_c = nodes.numbers("supply_c", sources), nodes.numbers("outlet_c", needs_outlet)
     unsound = sources & ((supply_c <= ground_c) | (supply_c > HOTTEST_C))
     nodes.refuse(
         unsound, "supply_c", f"is not between the ground's {ground_c:g} and {HOTTEST_C:g} °C"
@@ -227,7 +259,9 @@ def _temperatures(
         "outlet_c",
         f"is not below the supply temperature of {coolest_c:g} °C; lower it",
     )
-    return supply_c, outlet_c
+    # No channel then depends on an outlet's temperature, which only gives a size to the drop.
+    midway_c = (coolest_c + max(ground_c, 0.0)) / 2
+    return supply_c, np.where(np.isnan(outlet_c) & ~needs_outlet, midway_c, outlet_c)
 
 
 def _ends(

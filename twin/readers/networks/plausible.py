@@ -53,6 +53,8 @@ WALL_CAPACITY = Range(
 HEAT = Range("MW", (0, 2e4), (0, 1000), "check that it is not in kW or W")
 SUPPLY = Range("°C", (-50, 200), (25, 150), "check that it is not in °F or kelvin")
 OUTLET = SUPPLY._replace(usual=(10, 90))
+AMBIENT = SUPPLY._replace(possible=(-50, 80), usual=(-20, 45))
+WATER_FLOW = Range("kg/s", (0, 1e5), (0, 5000), "check that it is not in kg/h or l/h")
 GROUND = SUPPLY._replace(possible=(-50, 60), usual=(-20, 35))
 
 # Couplings. Hydrogen, the richest fuel, holds 142 MJ/kg, and methane 55.5 MJ/kg.

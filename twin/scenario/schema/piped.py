@@ -72,6 +72,10 @@ class Heat(Piped):
     }
 
     ground_temperature: float | None = Field(None, ge=-50, le=60)
+    surroundings: Literal["ground", "air"] | None = None
+    """What pipes lose their heat to. With the outdoor air, their losses count the soil too."""
+    return_line: bool | None = None
+    """False where only the supply line is known: nothing that needs the return is a channel."""
     heating_curve: Annotated[float, Field(ge=0, le=5), OFF] | None = None
     """The kelvin by which the supply gets hotter for each kelvin that the weather gets colder."""
     outlet_spread: Annotated[float, Field(ge=0, le=10), OFF] | None = None

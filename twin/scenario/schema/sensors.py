@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from twin.scenario.schema.fields import OFF, Ids, Period, Positive, Size, Table, Time
 from twin.sensing.accuracy import PHASE_MINUTES
@@ -160,6 +160,15 @@ class Thermometer(Meter):
     network = "heat"
     kind: Literal["temperature"]
     sigma: Sigma = Amount(0.5)
+    reads: (
+        Annotated[
+            list[Literal["t_supply", "t_return", "t_source", "t_outlet", "t_ground", "t_outdoor"]],
+            BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+            Field(min_length=1),
+        ]
+        | None
+    ) = None
+    """By default ``t_supply``, and ``t_return`` where there is a return line."""
 
 
 class HeatMeter(Meter):

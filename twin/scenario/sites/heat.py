@@ -13,8 +13,7 @@ from twin.cases.heat import HEAT_CASES, heat_case
 from twin.errors import InputError, Problems
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.models.heat import HeatModel, UpwindSimulation
-from twin.networks.heat.hydraulics import MW_PER_KG_S_K
-from twin.networks.heat.network import Edges, HeatNetwork
+from twin.networks.heat.network import MW_PER_KG_S_K, Edges, HeatNetwork
 from twin.networks.heat.oddities import check_speed, oddities
 from twin.networks.heat.simulation import HeatSimulation
 from twin.plants import weather
@@ -37,6 +36,8 @@ from twin.scenario.sites.base import (
 )
 from twin.scenario.sites.piped import TABLE_KEYS, note_idle_keys, table_options
 
+WEATHER = {"t_ground": "ground", "t_outdoor": "air"}  # and the surroundings that have each
+
 
 class HeatSite(Site):
     name = "heat"
@@ -46,6 +47,7 @@ class HeatSite(Site):
         table, notes = self.table, Notes()
         ground_c = table.ground_temperature
         ground_c = HeatNetwork.ground_c if ground_c is None else ground_c
+        return_line = table.return_line is not False
         if not (path := built_in_or_file(table.network, HEAT_CASES)):
             network = heat_case(table.network)
             note_idle_keys(table, TABLE_KEYS, "a built-in network", notes)
@@ -53,16 +55,30 @@ class HeatSite(Site):
         elif table.pipes:
             pipes = Path(table.pipes)
             self.files += [path, pipes]
-            network = read_heat_network(path, pipes, ground_c, table_options(table), notes)
+            network = read_heat_network(
+                path, pipes, ground_c, table_options(table), notes, return_line=return_line
+            )
             # A load_scale may be what turns a table's kilowatts into megawatts.
             check_speed(replace(network, load_mw=network.load_mw * min(table.load_scale, 1)))
         else:
             raise InputError(f"{path.name}: is the table of nodes; set heat.pipes too")
         notes.check(where("load_scale"), table.load_scale, plausible.LOAD_SCALE)
-        sizes = (table.heating_curve, table.outlet_spread, table.ground_spread)
+        outdoors = table.surroundings == "air"
+        sizes = (
+            table.heating_curve,
+            table.outlet_spread and return_line,
+            table.ground_spread or outdoors,
+        )
+        if self.scenario.truth != "field":  # whose defaults are no choice of the user's
+            note_idle_keys(table, ("ground_spread",) * outdoors, 'surroundings = "air"', notes)
+            note_idle_keys(
+                table, () if return_line else ("outlet_spread",), "no return line", notes
+            )
         self.network = replace(
             network,
             ground_c=ground_c,
+            outdoors=outdoors,
+            return_line=return_line,
             load_mw=network.load_mw * table.load_scale,
             varying=tuple(name for name, size in zip(Edges._fields, sizes, strict=True) if size),
         )
@@ -81,25 +97,54 @@ class HeatSite(Site):
             raise InputError(
                 f"node {name} is no source; those are {', '.join(self.network.sources)}"
             )
+        if not self.network.return_line:
+            raise InputError(f"the heat of source {name} is not known with return_line = false")
         return name
+
+    def _temperatures(self, sensor: Any, where: Where, problems: Problems) -> list[Reading]:
+        network, found = self.network, []
+        nodes = self.several(sensor.at, network.nodes, self.node, where("at"), problems)
+        having = {"t_source": network.sources, "t_outlet": network.loads}
+        reads = sensor.reads or ("t_supply", "t_return")[: 1 + network.return_line]
+        for node in nodes:
+            own = [
+                name for name in reads if name not in WEATHER and node in having.get(name, (node,))
+            ]
+            found += [(f"heat/node/{node}/{name}", node) for name in own]
+            if not own and sensor.at != ["all"] and set(reads) - set(WEATHER):
+                problems.add(f"{where('at')}: node {node} has no {' or '.join(reads)}")
+        (around,) = network.edge_channels("t_ground")
+        for name in reads:
+            if name in ("t_return", "t_outlet") and not network.return_line:
+                problems.add(f"{where('reads')}: there is no {name} with return_line = false")
+            elif name in WEATHER and not around.endswith(name):
+                problems.add(f'{where("reads")}: {name} needs surroundings = "{WEATHER[name]}"')
+            elif name in WEATHER:
+                found.append((around, network.sources[network.slack]))
+        return [
+            Reading(channel, node, sensor.sigma, 1e-3) for channel, node in dict.fromkeys(found)
+        ]
 
     def readings(self, sensor: Any, where: Where, problems: Problems) -> list[Reading]:
         network = self.network
         if sensor.kind == "temperature":
-            nodes = self.several(sensor.at, network.nodes, self.node, where("at"), problems)
-            return [
-                Reading(f"heat/node/{node}/t_{side}", node, sensor.sigma, 1e-3)
-                for node in nodes
-                for side in ("supply", "return")
-            ]
+            return self._temperatures(sensor, where, problems)
         quantity = dict.fromkeys(network.loads, "load") | dict.fromkeys(network.sources, "supply")
+        if sensor.kind != "water-flow" and not network.return_line:
+            quantity = dict.fromkeys((n for n in network.loads if n not in network.by_flow), "load")
 
         def metered(name: str) -> str:
+            if name not in quantity and name in (*network.loads, *network.sources):
+                raise InputError(f"the heat at node {name} is not known with return_line = false")
             if self.node(name) not in quantity:
                 raise InputError(f"node {name} is a junction, where no heat is taken or given")
             return name
 
         nodes = self.several(sensor.at, list(quantity), metered, where("at"), problems)
+        if sensor.kind == "heat" and not quantity and sensor.at == ["all"]:
+            problems.add(
+                f"{where()}: no heat is known with return_line = false; measure water-flow"
+            )
         least_mw = 1e-3 * float(network.load_mw.mean())
         if sensor.kind == "water-flow":
             pipe = partial(self.one_of, "pipe", known=network.pipes)
@@ -108,7 +153,13 @@ class HeatSite(Site):
             places = {f"node/{node}": node for node in nodes}
             places |= {f"pipe/{name}": network.nodes[start[name]] for name in pipes}
             least = least_mw / (MW_PER_KG_S_K * network.least_drop_k)
-            return [Reading(f"heat/{at}/flow", n, sensor.sigma, least) for at, n in places.items()]
+            # The water that passes on to the rest of a town says nothing of one house's meter.
+            sizes = zip(network.loads, network.nominal_demand * network.is_by_flow, strict=True)
+            own = {f"node/{node}": 1e-3 * kg_s for node, kg_s in sizes if kg_s}
+            return [
+                Reading(f"heat/{at}/flow", node, sensor.sigma, own.get(at, least))
+                for at, node in places.items()
+            ]
         return [
             Reading(f"heat/node/{node}/{quantity[node]}", node, sensor.sigma, least_mw)
             for node in nodes
@@ -123,8 +174,17 @@ class HeatSite(Site):
     ) -> HeatNetwork:
         network, measured = self.network, set(wiring.measured)
         metered = [node for node in network.nodes if f"heat/node/{node}/flow" in measured]
+        # A measured temperature is a channel, and may move for all that the estimators know.
+        varying = tuple(
+            name
+            for name in Edges._fields
+            if name in network.varying or measured.intersection(network.edge_channels(name))
+        )
         network = replace(
-            network, flow_nodes=tuple(metered), loss_w_per_m_k=network.loss_w_per_m_k * losses
+            network,
+            flow_nodes=tuple(metered),
+            varying=varying,
+            loss_w_per_m_k=network.loss_w_per_m_k * losses,
         )
         for source in hit_by("heat-source-loss", active):
             network = network.without_source(source)
@@ -134,25 +194,31 @@ class HeatSite(Site):
         simulate = UpwindSimulation if self.matched else HeatSimulation
         networks = self.timeline(self.events_in(span), lambda active: self.changed(active, wiring))
         demand = self.demand(span)
-        return HeatPlant(networks, demand, simulate, self._varying(span, demand), span.end_s)
+        return HeatPlant(
+            networks, demand, simulate, self._varying(networks.values[0], span, demand), span.end_s
+        )
 
-    def _varying(self, span: Span, demand: Demand) -> list[Curve]:
-        network, table, seed = self.network, self.table, self.scenario.seed
-        curves: list[Curve] = []
-        if table.heating_curve:
-            # The built-in profile's change from day to day is the weather's doing.
-            profile = demand.signals[0]
-            if table.profile == "daily" and isinstance(profile, RandomCurve):
-                cold = profile.draws[0]
-            else:
-                cold = weather.weather(span, seed)
-            clock_s = self.scenario.time_of_day
-            curves.append(weather.supply_temperatures(network, table.heating_curve, cold, clock_s))
-        if table.outlet_spread:
-            curves.append(weather.outlet_temperatures(network, table.outlet_spread, span, seed))
-        if table.ground_spread:
-            curves.append(weather.ground_temperature(network, table.ground_spread, span, seed))
-        return curves
+    def _varying(self, network: HeatNetwork, span: Span, demand: Demand) -> list[Curve]:
+        table, seed, clock_s = self.table, self.scenario.seed, self.scenario.time_of_day
+        curves = {
+            name: Curve(np.arange(2.0), values.T.repeat(2, axis=0))
+            for name, values in network.edges()._asdict().items()
+        }
+        # The built-in profile's change from day to day is the weather's doing.
+        profile = demand.signals[0]
+        if table.profile == "daily" and isinstance(profile, RandomCurve):
+            cold = profile.draws[0]
+        else:
+            cold = weather.weather(span, seed)
+        if slope := table.heating_curve:
+            curves["t_source"] = weather.supply_temperatures(network, slope, cold, clock_s)
+        if spread_k := table.outlet_spread:
+            curves["t_outlet"] = weather.outlet_temperatures(network, spread_k, span, seed)
+        if network.outdoors:
+            curves["t_ground"] = weather.outdoor_temperature(network, cold, clock_s)
+        elif spread_k := table.ground_spread:
+            curves["t_ground"] = weather.ground_temperature(network, spread_k, span, seed)
+        return [curves[name] for name in network.varying]
 
     @property
     def file_error_std(self) -> float:
