@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 
 import twin
 from twin import InputError
@@ -153,3 +154,44 @@ def test_a_bad_hold_out_is_refused_before_anything_is_written(options, message, 
     with pytest.raises(InputError, match=message):
         twin.replay(GAS, tmp_path / "export.csv", out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+class Spy:
+    """Gives the nominal state, and notes every number that it is handed."""
+
+    seen = set()  # noqa: RUF012
+
+    def __init__(self, setup):
+        self.view = view = setup.networks["gas"]
+        Spy.seen |= {*view.history.value.ravel(), *view.history.reference.ravel()}
+
+    def step(self, time_s, readings):
+        Spy.seen |= set(readings["gas"].value)
+        model = self.view.model
+        value = model.observe(self.view.typical_state[:, None], np.arange(len(model.channels)))
+        return {"gas": twin.Estimate(value[:, 0])}
+
+
+def test_an_estimator_of_ones_own_is_handed_no_held_out_reading(wide, replay):
+    names = [f"{__name__}:Spy", "wls"]
+    results = replay(wide.round(6), hold_out=[P3], estimators=names)
+    assert Spy.seen.isdisjoint(wide[P3].round(6))
+    assert Spy.seen.issuperset(wide[P2].round(6))
+    assert list(results.ranking.index) == names[::-1]
+
+
+def test_the_command_prints_the_state_first_and_names_its_options(wide, command, tmp_path):
+    (tmp_path / "study.toml").write_text(tomli_w.dumps(GAS | {"estimators": ["wls"]}))
+    wide.to_csv(tmp_path / "export.csv")
+    words = ("replay", "study.toml", "export.csv", "--out", "out", "--hold-out")
+    status, _, message = command(*words, "*")
+    assert status == 2
+    assert "--hold-out: " in message
+    assert "--hold-out-each channel" in message
+    status, shown, _ = command(*words, P3, "--hold-out-each", "device")
+    assert status == 0
+    titles = ("State at 2024-03-14 06:55", "Suspect sensors", "How far to trust", "Rank")
+    assert sorted(titles, key=shown.index) == list(titles)
+    assert max(map(len, shown.partition("note:")[0].splitlines())) <= 80
+    table = pd.read_csv(tmp_path / "out" / "held_out.csv")
+    pd.testing.assert_frame_equal(table, twin.load(tmp_path / "out").held_out_scores)

@@ -121,6 +121,22 @@ def test_an_estimator_cannot_win_by_leaving_readings_out(tmp_path):
     ]
 
 
+def test_one_broken_held_out_sensor_does_not_decide_the_ranking(tmp_path):
+    times = np.arange(10.0)
+    errors = {"rough": (2.0, 2.0), "fine": (0.0, 0.5)}  # the first leans to the broken sensor
+    results = stored(
+        tmp_path,
+        [(times, A, 9999.0, 1.0), (times, B, 50.0, 1.0)],
+        [
+            (name, times, channel, 50 + error, 1.0)
+            for name, own in errors.items()
+            for channel, error in zip((A, B), own, strict=True)
+        ],
+        held_out=(A, B),
+    )
+    assert results.ranking.to_dict() == pytest.approx({"fine": 1, "rough": 2}, rel=1e-3)
+
+
 def test_scoring_takes_no_more_memory_for_a_longer_recording(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "GROUP_ROWS", 2000)
     peaks = []

@@ -24,6 +24,14 @@ INTERVALS = {
     TOO_WIDE: "the stated σ is over twice the error, so that coverage proves little",
     UNTESTED: "the sensors' own σ sets that, so its intervals are untested",
 }
+FIGURES = {
+    "samples": "Readings",
+    "typical_rmse": "Typical RMSE",
+    "rmse": "RMSE",
+    "bias": "Bias",
+    "scatter": "Scatter",
+    "reading_std": "Readings' spread",
+}
 NIS_RANGE = (0.5, 2.0)  # a factor of two in variance is within what data sheets leave open
 
 
@@ -95,15 +103,16 @@ class Recording:
             for row in self.held_out["channels"]
             if row["estimator"] == name and quantity_of(row["channel"]).name == quantity
         ]
-        text = (
-            f"Held-out {quantity}: {name} is off by {figure(scores['rmse'])} {rows[0]['unit']} RMS"
-        )
+        worst = max(row["rmse"] or 0.0 for row in rows)
+        size = f"{figure(scores['typical_rmse'])} {rows[0]['unit']} RMS"
+        text = f"Held-out {quantity}: {name} is off by {size}"
+        text += f" at a typical channel and {figure(worst)} at worst" * (len(rows) > 1)
         if not (judged := scores["intervals"]):
             return f"{text}, and states no interval."
         counts = Counter(row["intervals"] for row in rows)
         others = [f"{each} at {counts[each]}" for each in (NARROW, TOO_WIDE) if counts[each]]
         apart = f" By channel, they are {' and '.join(others)} of {len(rows)}."
-        text += f" and covers {scores['coverage']:.0%}; {INTERVALS[judged]}."
+        text += f". It covers {scores['coverage']:.0%}; {INTERVALS[judged]}."
         return text + apart * (bool(others) and counts[judged] < len(rows))
 
     def about_held_out(self) -> str:
@@ -170,11 +179,12 @@ class Recording:
         rows: list[list[Cell]] = []
         for names, own in labelled:
             if own["rmse"] is not None and names[-1] not in self.held_out["unranked"]:
-                rivals.setdefault(names[:-1], []).append((own["rmse"], len(rows)))
-            figures = [own[key] for key in ("samples", "rmse", "bias", "scatter", "reading_std")]
+                error = own.get("typical_rmse", own["rmse"])
+                rivals.setdefault(names[:-1], []).append((error, len(rows)))
+            figures = [own.get(key) for key in FIGURES]
             stated = [own["std"], own["sigma"], percent(own["coverage"]), own["intervals"]]
             rows.append([*names, *figures, *stated])
-        headings = ["Estimator", "Readings", "RMSE", "Bias", "Scatter", "Readings' spread"]
+        headings = ["Estimator", *FIGURES.values()]
         headings += ["Estimator's σ", "Sensor's σ", "95% coverage", "Intervals"]
         best = {min(each)[1] for each in rivals.values() if len(each) > 1}
         return Table([*labels, *headings], rows, best)

@@ -15,9 +15,9 @@ from twin.results.scores.summary import YARDSTICK, is_yardstick, ranked_by, scor
 
 MOST_SOURCES, MOST_SUSPECTS = 3, 5
 HELD_OUT = {
+    "Typical RMSE": "Typical\nRMSE",
     "RMSE": "RMSE",
     "Bias": "Bias",
-    "Estimator's σ": "Its σ",
     "95% coverage": "95%\ncover",
     "Intervals": "Intervals",
 }

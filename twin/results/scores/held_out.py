@@ -19,6 +19,7 @@ KEYS = ["group", "channel", "estimator"]
 # An honest interval holds 95%. The margin allows for errors that last, and so average out slowly.
 LEAST_COVERAGE = 0.85
 WIDE = 2.0  # a σ this many times the RMSE covers next to everything, whatever the estimator does
+EXACT = 0.01  # of the sensor's σ: a smaller error, as at a held pressure, tells no rivals apart
 NARROW, TOO_WIDE, UNTESTED, PLAUSIBLE = "too narrow", "too wide", "untested", "plausible"
 SCORES = ("samples", "rmse", "bias", "scatter", "coverage", "std", "sigma", "intervals")
 COLUMNS = ("group", "channel", "unit", "estimator", *SCORES, "beyond_5_sigma", "reading_std")
@@ -70,7 +71,7 @@ def held_out_scores(folder: Path, run: Mapping[str, Any]) -> dict[str, Any] | No
                     pooled.setdefault((name, quantity.name), []).append(own)
     quantities: dict[str, dict[str, Any]] = {}
     for (name, quantity_name), parts in pooled.items():
-        quantities.setdefault(name, {})[quantity_name] = _scores(parts)
+        quantities.setdefault(name, {})[quantity_name] = _scores(parts) | _typical(parts)
     return {"channels": channels, "quantities": quantities, "unranked": _unranked(run, channels)}
 
 
@@ -78,7 +79,7 @@ def add_to_quantities(estimators: Mapping[str, Any], held_out: Mapping[str, Any]
     """Puts the RMSE that ranks them among the estimators' other scores."""
     for name, quantities in held_out["quantities"].items():
         for quantity, scores in quantities.items() if name not in held_out["unranked"] else ():
-            estimators[name]["quantities"][quantity]["held_out_rmse"] = scores["rmse"]
+            estimators[name]["quantities"][quantity]["held_out_rmse"] = scores["typical_rmse"]
 
 
 def held_out_remarks(
@@ -166,6 +167,16 @@ def _scores(parts: list[Mapping[Any, float]]) -> dict[str, Any]:
     }
     intervals = _judged(scores, np.sqrt(mean("normalised_square", "stated")))
     return {"samples": samples, "intervals": intervals} | {k: number(v) for k, v in scores.items()}
+
+
+def _typical(parts: list[Mapping[Any, float]]) -> dict[str, float | None]:
+    """The geometric mean of the channels' RMSE. Pooled, one broken sensor would tie all rivals."""
+    errors = [
+        np.sqrt(max(part["square"], EXACT**2 * part["sensor_variance"]) / part["samples"])
+        for part in parts
+        if part["samples"]
+    ]
+    return {"typical_rmse": number(np.prod(np.power(errors, 1 / len(errors)))) if errors else None}
 
 
 def _judged(scores: Mapping[str, float], normalised_rms: float) -> str | None:
