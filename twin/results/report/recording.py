@@ -19,10 +19,10 @@ UNCHECKED = (
     "To check them, replay with --hold-out-each device."
 )
 INTERVALS = {
-    PLAUSIBLE: "its intervals are plausible",
     NARROW: "its intervals are too narrow, or a held-out sensor is off",
     TOO_WIDE: "the stated σ is over twice the error, so that coverage proves little",
     UNTESTED: "the sensors' own σ sets that, so its intervals are untested",
+    PLAUSIBLE: "its intervals are plausible",
 }
 FIGURES = {
     "samples": "Readings",
@@ -76,10 +76,9 @@ class Recording:
     def about_trust(self) -> list[str]:
         """Of the estimator that gives the state."""
         name = self.state.estimator
-        said = [
-            self._about_quantity(quantity, own)
-            for quantity, own in self.held_out["quantities"].get(name, {}).items()
-        ]
+        scores, order = self.held_out["quantities"].get(name, {}), [*INTERVALS, None]
+        gravest_first = sorted(scores, key=lambda each: order.index(scores[each]["intervals"]))
+        said = [self._about_quantity(q, scores[q]) for q in gravest_first if scores[q]["samples"]]
         if not said:
             is_asked = "held_out" in self._metrics
             said.append("No held-out reading could be scored." if is_asked else UNCHECKED)
@@ -105,7 +104,7 @@ class Recording:
         ]
         worst = max(row["rmse"] or 0.0 for row in rows)
         size = f"{figure(scores['typical_rmse'])} {rows[0]['unit']} RMS"
-        text = f"Held-out {quantity}: {name} is off by {size}"
+        text = f"Held-out {quantity}: {name} and the readings differ by {size}"
         text += f" at a typical channel and {figure(worst)} at worst" * (len(rows) > 1)
         if not (judged := scores["intervals"]):
             return f"{text}, and states no interval."
@@ -136,7 +135,6 @@ class Recording:
 
     def tables(self) -> dict[str, Table]:
         found = {
-            "ranges": self.state.ranges(),
             "suspects": self.suspect_table(),
             "held-out": self.held_out_table(),
             "held-out-channels": self._held_out_channels(),

@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Mapping
 from datetime import datetime, timedelta
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from twin.channels import network_of, partner, quantity_of
@@ -25,6 +26,7 @@ MAIN_KINDS = {
     ("heat", "load"): "heat load",
 }
 MOST_DIGITS = 7
+MOST_BRIEF = 4  # kinds; of more, the brief form has only the first of each network
 
 
 class Kind(NamedTuple):
@@ -73,10 +75,13 @@ class State:
         age = f" ({format_duration(s)} earlier)" if (s := own["time"] - latest["time"]) > 0 else ""
         return _rounded(latest["value"], own["std"]) + age
 
-    def ranges(self) -> Table:
-        """The lowest and the highest of each main kind."""
+    def ranges(self, brief: bool = False) -> Table:
+        """The lowest and the highest of each main kind, or in ``brief`` of a few."""
+        kinds = [each for each in self.kinds if each.is_main]
+        if brief and len(kinds) > MOST_BRIEF:
+            kinds = [next(own) for _, own in groupby(kinds, lambda each: each.network)]
         rows: list[list[Cell]] = []
-        for kind in (each for each in self.kinds if each.is_main):
+        for kind in kinds:
             ordered = sorted(kind.channels, key=lambda channel: self.latest[channel]["value"])
             rows.append([f"{kind.name} ({kind.unit})"])
             for channel in ordered[0], ordered[-1]:
@@ -123,7 +128,14 @@ def with_interval(value: float, std: float | None) -> Figure:
     """With its 95% interval, to as many digits as that leaves meaningful."""
     if std is None or std < 0:
         return Figure(_rounded(value, None))
+    if _is_exact(value, std):  # by the model's word, which "± 0" would pass off as a finding
+        return Figure(f"{_rounded(value, std)} (fixed)")
     return Figure(f"{_rounded(value, std)} ± {_rounded(Z95 * std, std, value)}")
+
+
+def _is_exact(value: float, std: float) -> bool:
+    """As a held pressure is, or the slack's angle."""
+    return bool(Z95 * std < max(abs(value), 1.0) * 10**-MOST_DIGITS)
 
 
 def _rounded(number: float, std: float | None, beside: float | None = None) -> str:
@@ -132,7 +144,7 @@ def _rounded(number: float, std: float | None, beside: float | None = None) -> s
         return figure(number)
     if std is None or std < 0:
         return f"{number:.5g}"
-    if Z95 * std < size * 10**-MOST_DIGITS:  # known exactly, as a held pressure is
+    if _is_exact(size, std):
         return f"{round(number, MOST_DIGITS - 2):zg}"
     return f"{number:z.{max(1 - math.floor(math.log10(Z95 * std)), 0)}f}"
 

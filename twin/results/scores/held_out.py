@@ -1,5 +1,6 @@
 """Scores the estimates of held-out sensors against those sensors' readings."""
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -176,7 +177,11 @@ def _typical(parts: list[Mapping[Any, float]]) -> dict[str, float | None]:
         for part in parts
         if part["samples"]
     ]
-    return {"typical_rmse": number(np.prod(np.power(errors, 1 / len(errors)))) if errors else None}
+    return {
+        "typical_rmse": number(math.prod(e ** (1 / len(errors)) for e in errors))
+        if errors
+        else None
+    }
 
 
 def _judged(scores: Mapping[str, float], normalised_rms: float) -> str | None:
