@@ -119,6 +119,14 @@ def test_an_indoor_pipe_loses_heat_to_its_room_and_cools_towards_it_while_still(
     )
 
 
+@pytest.mark.parametrize("kind", ["simulator", "upwind", "physics"])
+def test_a_flow_under_the_cutoff_moves_no_water_and_a_large_one_is_whole(study, kind):
+    nodes = NODES.replace("supply_c", "supply_c,cutoff_kg_s").replace("05,", "05,,0.001")
+    step = stepper(study(STILL if kind == "upwind" else None, nodes), kind)
+    assert step(np.inf, 0.05, 0.0)["heat/pipe/cellar/flow"] == pytest.approx(0.05)
+    assert step(60.0, 0.001, 0.0)["heat/pipe/cellar/flow"] == pytest.approx(0.0, abs=1e-12)
+
+
 def test_nothing_that_needs_a_return_line_is_a_channel_without_one(study):
     branch = study()
     model = model_of(branch)
@@ -184,6 +192,7 @@ def test_what_the_branch_cannot_tell_is_refused(study, keys, problem):
             {"nodes": NODES.replace("supply_c", "supply_c,heat_mw").replace("05,", "05,,1")},
             "keep one",
         ),
+        ({"nodes": NODES.replace("_c", "_c,cutoff_kg_s").replace("05,", "05,,1")}, "is larger"),
         ({"pipes": PIPES.replace("0.6,20", "0.6,293")}, "kelvin"),
         ({"pipes": PIPES.replace("ambient_c", "ambient")}, 'did you mean "ambient_c"'),
     ],

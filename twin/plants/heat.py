@@ -64,7 +64,7 @@ class HeatPlant(Plant):
                 self.simulation.switch(network)
             self.simulation.step(step_s, load_mw, varying_c=varying_c)
         self.current, values = network, self.simulation.values()
-        served_mw = values[self.served] * network.mw_per_demand
+        served_mw = np.where(network.is_by_flow, load_mw, values[self.served])
         if served_mw.sum() < 0.95 * load_mw.sum():
             self._warn("the water is too cold to meet the demand")
         if step_s:

@@ -202,7 +202,7 @@ class HeatPhysics(Physics):
             (rows("t_outlet", network.loads), given["outlet-temperature"]),
             (np.array([row.get(network.edge_channels("t_ground")[0], -1)]), at.ground),
             (rows("flow", network.pipes, "pipe"), at.flow[0]),
-            (rows("flow", network.loads), at.drawn[0]),
+            (rows("flow", network.loads), np.where(network.is_by_flow, given["load"], at.drawn[0])),
             (rows("flow", network.sources), at.pumped[0]),
         ):
             terms.add_linear(these[these >= 0], 1.0, shown[these >= 0])

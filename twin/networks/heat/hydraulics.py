@@ -93,7 +93,11 @@ class Hydraulics:
         least_drop_k = self._design_drop_k * np.maximum(opening, 1 / OPEN_VALVE_PART_LOAD)
         drop_k = np.maximum(supply_c - outlet_c, least_drop_k)
         drop_k = np.where(self.network.is_by_flow, self._design_drop_k, drop_k)
-        return load_mw / (MW_PER_KG_S_K * drop_k)
+        kg_s: Floats = load_mw / (MW_PER_KG_S_K * drop_k)
+        if (cutoff := self.network.cutoff_kg_s) is None:
+            return kg_s
+        share = kg_s / np.where(cutoff > 0, cutoff, 1.0) - 1  # a ramp, as filters need no jumps
+        return kg_s * np.where(cutoff > 0, np.minimum(np.maximum(share, 0.0), 1.0), 1.0)
 
     def imbalance(self, pipes: Floats) -> tuple[Floats, Floats]:
         """The sum of pressure drops round each loop in bar, and its slopes at ``loop_pattern``."""

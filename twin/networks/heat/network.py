@@ -69,6 +69,7 @@ class HeatNetwork:
     varying: tuple[str, ...] = ()  # the fields of ``Edges`` that move, and so are channels
     flow_nodes: tuple[str, ...] = ()  # the consumers and sources whose flow is a channel
     by_flow: tuple[str, ...] = ()  # the consumers whose demand is a water flow, whatever its heat
+    cutoff_kg_s: Floats | None = None  # of each of the loads: a flow up to this is a meter's noise
     return_line: bool = True  # whether anything is known of it, and so has channels
     ambient_c: Floats | None = None  # round each pipe that lies indoors, and NaN for the others
     outdoors: bool = False  # whether the ``ground`` is the outdoor air, beyond the soil

@@ -23,7 +23,7 @@ from twin.readers.tables.table import Table
 
 KINDS = ("junction", "consumer", "source", "slack")
 NODE_COLUMNS = ("id", "kind", "supply_c")
-NODE_OPTIONS = ("heat_mw", "flow_kg_s", "outlet_c", "x", "y")
+NODE_OPTIONS = ("heat_mw", "flow_kg_s", "cutoff_kg_s", "outlet_c", "x", "y")
 PIPE_COLUMNS = ("id", "from", "to", "length_m", "diameter_mm")
 PIPE_OPTIONS = ("roughness_mm", "loss_w_per_m_k", "wall_mm", "wall_j_per_m3_k", "ambient_c")
 HOTTEST_C = plausible.SUPPLY.possible[1]
@@ -64,6 +64,9 @@ def read_heat_network(
     slack = _slack(node_table, kinds)
     flow_kg_s = _flows(node_table, kinds)
     by_flow = consumers & np.isfinite(flow_kg_s)
+    cutoff_kg_s = node_table.size("cutoff_kg_s", 0.0)
+    too_high = (cutoff_kg_s > 0) & ~(by_flow & (cutoff_kg_s < flow_kg_s))
+    node_table.refuse(too_high, "cutoff_kg_s", "needs a consumer's flow_kg_s that is larger")
     needs_outlet = consumers & (return_line | ~by_flow)
     supply_c, outlet_c = _temperatures(node_table, sources, consumers, needs_outlet, ground_c)
     drop_k = np.fmax.reduce(supply_c[sources], initial=-np.inf) - outlet_c
@@ -129,6 +132,7 @@ def read_heat_network(
         x=x if drawn else None,
         y=y if drawn else None,
         by_flow=tuple(node_ids[row] for row in np.flatnonzero(by_flow)),
+        cutoff_kg_s=cutoff_kg_s[consumers] if cutoff_kg_s.any() else None,
         return_line=return_line,
         ambient_c=ambient_c,
     )

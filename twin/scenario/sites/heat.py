@@ -104,7 +104,7 @@ class HeatSite(Site):
     def _temperatures(self, sensor: Any, where: Where, problems: Problems) -> list[Reading]:
         network, found = self.network, []
         nodes = self.several(sensor.at, network.nodes, self.node, where("at"), problems)
-        having = {"t_source": network.sources, "t_outlet": network.loads}
+        having = {"t_source": network.sources, "t_outlet": network.loads * network.return_line}
         reads = sensor.reads or ("t_supply", "t_return")[: 1 + network.return_line]
         for node in nodes:
             own = [
