@@ -22,8 +22,9 @@ import numpy as np
 from scipy import sparse
 
 from twin.arrays import Floats
+from twin.networks.gas.friction import Friction
 from twin.networks.gas.losses import SignSlopes, smooth_sign
-from twin.networks.gas.network import BAR, GasNetwork, Pipe
+from twin.networks.gas.network import BAR, GasNetwork, Link, Pipe
 from twin.networks.gas.stations import Stations
 
 GRAVITY = 9.80665
@@ -44,7 +45,7 @@ def _matrix(entries: Iterable[tuple[int, int, float]], shape: tuple[int, int]) -
     return sparse.csr_array((table[:, 2], places), shape=shape)
 
 
-def _usual_gas(network: GasNetwork, pipe: Pipe) -> tuple[float, float]:
+def _usual_gas(network: GasNetwork, pipe: Pipe | Link) -> tuple[float, float]:
     """Z and d(p / Z)/dp at the pipe's usual pressure."""
     if not network.is_real:
         return 1.0, 1.0
@@ -97,19 +98,24 @@ class Equations:
             rise = (network.nodes[points[-1]].height_m - network.nodes[points[0]].height_m) / count
             z, density_slope = _usual_gas(network, pipe)
             packing += [density_slope] * count
-            weight = np.tanh(GRAVITY * rise / (2 * z * c2))  # exact for gas at rest
-            friction = pipe.friction * length * c2 / (2 * pipe.diameter_m * area**2 * BAR**2)
+            own_c2 = c2 * pipe.warmth
+            weight = np.tanh(GRAVITY * rise / (2 * z * own_c2))  # exact for gas at rest
+            friction = pipe.friction * length * own_c2 / (2 * pipe.diameter_m * area**2 * BAR**2)
             self.pipe_faces.append((face, face + count))
             outflow += [(points[0], face, 1.0), (points[-1], face + count, -1.0)]
             for left, right in pairwise(points):
                 mass, momentum = cell, cells + cell
-                storage += [(mass, p, area * length * BAR / (2 * c2)) for p in (left, right)]
+                storage += [(mass, p, area * length * BAR / (2 * own_c2)) for p in (left, right)]
                 linear += [(mass, face, -1.0), (mass, face + 1, 1.0)]
                 storage += [(momentum, q, length / (2 * area * BAR)) for q in (face, face + 1)]
                 linear += [(momentum, left, weight - 1), (momentum, right, weight + 1)]
                 resist(momentum, (face, face + 1), (left, right), friction, 0.0)
                 cell, face = cell + 1, face + 1
             face += 1
+
+        laws = [p.law for p, n in zip(network.pipes, counts, strict=True) for _ in range(n)]
+        self._viscous = np.flatnonzero([law is not None for law in laws])
+        self._friction = Friction([law for law in laws if law]) if self._viscous.size else None
 
         controlled = []
         for number, link in enumerate(network.links):
@@ -123,7 +129,12 @@ class Equations:
                 linear += [(row, end, 1.0), (row, flow, LINK_BAR_PER_KG_S)]
                 controlled.append((link, row, flow, start))
                 continue
-            linear += [(row, start, -link.ratio), (row, end, 1.0), (row, flow, LINK_BAR_PER_KG_S)]
+            weight = np.tanh(GRAVITY * link.rise_m / (2 * _usual_gas(network, link)[0] * c2))
+            linear += [
+                (row, start, weight - link.ratio),
+                (row, end, weight + 1),
+                (row, flow, LINK_BAR_PER_KG_S),
+            ]
             if link.drag_per_m4 or link.loss_bar:
                 k = link.drag_per_m4 * c2 / (2 * BAR**2)
                 resist(row, (flow, flow), (start, end), k, link.loss_bar)
@@ -140,6 +151,7 @@ class Equations:
         self.held = np.zeros(size)
         self.held[[self.first_balance + at for at in held]] = list(held.values())
         self.leaks = np.array([each.leak_kg_s for each in network.nodes])
+        self._passed = np.array([0.0 if k.open else k.flow_kg_s for k in network.links])
         self.load_rows = np.array([self.first_balance + node[n.id] for n in network.loaded], int)
         moving = np.array([self.first_balance + node[name] for name in network.wandering], int)
         self.driver_rows = np.r_[self.load_rows, moving]
@@ -189,6 +201,8 @@ class Equations:
         resistance = flow * flow
         resistance += self.creep_kg_s**2
         np.sqrt(resistance, out=resistance)
+        if self._friction:
+            resistance[self._viscous] = self._friction.factors(flow[self._viscous])[0]
         resistance *= flow
         resistance *= self.drag[column]
         resistance /= np.maximum(pressure, LOWEST_BAR)
@@ -218,7 +232,11 @@ class Equations:
     ) -> tuple[Floats, Floats]:
         pressure = np.maximum(pressure, LOWEST_BAR)
         speed = np.sqrt(flow**2 + self.creep_kg_s**2)
-        by_flow = self.drag * np.maximum(speed + flow**2 / speed, 2 * least_flow) / pressure
+        growth = speed + flow**2 / speed
+        if self._friction:
+            cells = self._viscous
+            speed[cells], growth[cells] = self._friction.factors(flow[cells])
+        by_flow = self.drag * np.maximum(growth, 2 * least_flow) / pressure
         by_pressure = -self.drag * flow * speed / pressure**2 * (pressure > LOWEST_BAR)
         if self.gas:
             z = self.gas.z(pressure)
@@ -261,6 +279,7 @@ class Equations:
         sides = np.add.outer(self.held, np.zeros(drivers.shape[1:]))
         sides[self.driver_rows[: len(drivers)]] = drivers
         sides[self.first_balance :].T[...] += self.leaks
+        sides[2 * self.cells : self.first_balance].T[...] += self._passed
         return sides
 
     def contents(self, unknowns: Floats) -> Floats:

@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 
 from twin.arrays import Floats
-from twin.networks.gas.compressibility import Papay
+from twin.networks.gas.compressibility import Compressibility, Papay
+from twin.networks.gas.friction import FrictionLaw
 
 BAR = 1e5  # Pa
 GAS_CONSTANT = 8314.462618  # J / (kmol K)
@@ -49,6 +50,8 @@ class Pipe:
     length_m: float
     diameter_m: float
     friction: float  # Darcy
+    law: FrictionLaw | None = None  # by which slower flows have more than that
+    warmth: float = 1.0  # its gas's absolute temperature over the network's
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,8 @@ class Link:
     max_drop_bar: float = np.inf  # what its file allows a control valve
     outlet_bar: float | None = None
     most_ratio: float = 1.0  # while it holds its outlet
+    rise_m: float = 0.0  # the height over which the gas in it weighs
+    flow_kg_s: float = 0.0  # what it passes at any pressure, while it is not open
 
     @property
     def ratio_range(self) -> tuple[float, float]:
@@ -86,7 +91,7 @@ class GasNetwork:
     links: tuple[Link, ...]
     sound_speed: float  # m/s
     aliases: Mapping[str, str] = field(default_factory=dict)  # other names for nodes
-    gas: Papay = field(default_factory=Papay)
+    gas: Compressibility = field(default_factory=Papay)
     is_real: bool = False  # whether the gas's compressibility factor counts
     usual_bar: Mapping[str, float] = field(default_factory=dict)  # by node, for a real gas
     wandering: tuple[str, ...] = ()  # the held sources whose pressures are given with the loads

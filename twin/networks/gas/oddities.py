@@ -24,7 +24,7 @@ def oddities(network: GasNetwork) -> Iterator[tuple[str, str]]:
         if (rise_m := abs(height_m[pipe.end] - height_m[pipe.start])) > pipe.length_m:
             yield "steep", f"{size}, but its ends differ by {rise_m:g} m in height; check both"
     for link in network.links:
-        if (rise_m := abs(height_m[link.end] - height_m[link.start])) > LINK_RISE_M:
+        if (rise_m := abs(height_m[link.end] - height_m[link.start] - link.rise_m)) > LINK_RISE_M:
             yield (
                 "rise",
                 f"the {rise_m:g} m of height across {link.id} are ignored",

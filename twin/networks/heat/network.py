@@ -64,6 +64,7 @@ class HeatNetwork:
     ground_c: float = 10.0
     density_kg_m3: float = 980.0
     friction: Floats | None = None  # each pipe's Darcy factor, in place of its roughness
+    drop_k: Floats | None = None  # each consumer's by design; by default, from the hottest source
     x: Floats | None = None  # of each node, for drawing
     y: Floats | None = None
     varying: tuple[str, ...] = ()  # the fields of ``Edges`` that move, and so are channels
@@ -113,7 +114,7 @@ class HeatNetwork:
 
     @property
     def design_drop_k(self) -> Floats:
-        return float(self.supply_c.max()) - self.outlet_c
+        return float(self.supply_c.max()) - self.outlet_c if self.drop_k is None else self.drop_k
 
     @cached_property
     def is_by_flow(self) -> Bools:

@@ -29,6 +29,11 @@ PIPE_OPTIONS = ("roughness_mm", "loss_w_per_m_k", "wall_mm", "wall_j_per_m3_k", 
 HOTTEST_C = plausible.SUPPLY.possible[1]
 
 
+def usual_wall_mm(diameter_mm: Floats) -> Floats:
+    """It follows the steel service pipes of EN 253 to about 0.5 mm."""
+    return 2.4 + 0.01 * np.abs(diameter_mm)
+
+
 def read_heat_network(
     nodes: Path,
     pipes: Path,
@@ -81,8 +86,7 @@ def read_heat_network(
     diameter_mm = pipe_table.size("diameter_mm")
     roughness_mm = pipe_table.size("roughness_mm", 0.1)
     loss_w_per_m_k = pipe_table.size("loss_w_per_m_k", 0.3)
-    # The default follows the steel service pipes of EN 253 to about 0.5 mm.
-    wall_mm = pipe_table.size("wall_mm", 2.4 + 0.01 * np.abs(diameter_mm))
+    wall_mm = pipe_table.size("wall_mm", usual_wall_mm(diameter_mm))
     wall_j_per_m3_k = pipe_table.size("wall_j_per_m3_k", STEEL_J_PER_M3_K)
     ambient_c = pipe_table.numbers("ambient_c")
     too_thin = (diameter_mm >= 0) & (diameter_mm < 3)

@@ -21,6 +21,7 @@ from twin.plants.gas import GasPlant
 from twin.readers.networks import plausible
 from twin.readers.networks.gas_tables import read_gas_tables
 from twin.readers.networks.gaslib import read_gaslib
+from twin.readers.networks.pandapipes.gas import read_pandapipes_gas
 from twin.readers.networks.plausible import Notes
 from twin.scenario.schema.piped import Gas
 from twin.scenario.sites import gas_control
@@ -51,7 +52,8 @@ class GasSite(Site):
         self._check_ranges(where, problems, odd)
         configured = self._configured(where, problems)
         self.network, notes = with_held_pressures(configured)
-        self.network = replace(self.network, is_real=bool(self.table.compressibility))
+        if self.table.compressibility is not None:
+            self.network = replace(self.network, is_real=self.table.compressibility)
         bounded = any(node.max_bar for node in configured.nodes)
         if bounded and self.table.defaults == "bounds" and len(problems.found) == before:
             self.network, notes = with_default_settings(self.network, *self._unset(configured))
@@ -66,13 +68,17 @@ class GasSite(Site):
 
     def _control(self, where: Where, problems: Problems, notes: Notes) -> None:
         table = self.table
-        if table.outlet_control or table.outlet_pressure:
+        if (
+            table.outlet_control
+            or table.outlet_pressure
+            or any(k.outlet_bar for k in self.network.links)
+        ):
             self.network = gas_control.with_set_points(
                 self.network, table, self.link, where, problems, notes
             )
         elif table.max_ratio:
             notes.add("the key max_ratio is not used, as no station holds its outlet pressure")
-        if table.compressibility:
+        if self.network.is_real:
             self.network = gas_control.with_usual_pressures(self.network, notes)
         if table.pressure_spread:
             self.network = gas_control.with_wandering_sources(self.network, notes)
@@ -117,9 +123,14 @@ class GasSite(Site):
             return read_gaslib(
                 path, self.files[-1], table.encoding, notes, real=bool(table.compressibility)
             )
+        if path.suffix.lower() == ".json":
+            self.files.append(path)
+            note_idle_keys(table, ("nomination", *TABLE_KEYS), "a pandapipes file", notes)
+            return read_pandapipes_gas(path, notes, table.open)
         if not table.pipes:
             raise InputError(
-                f"{path.name}: is no GasLib .net file; for a table of nodes, set gas.pipes too"
+                f"{path.name}: is no GasLib .net file or pandapipes .json file; for a table of "
+                "nodes, set gas.pipes too"
             )
         self.files += [path, Path(table.pipes)]
         note_idle_keys(table, ("nomination",), "plain tables", notes)
@@ -155,15 +166,17 @@ class GasSite(Site):
                         f"{name} is a {link.kind.replace('_', ' ')}; a compressor takes a ratio "
                         "above one, and a control valve one below"
                     )
-                links[link.id] = replace(link, ratio=ratio)
+                links[link.id] = replace(link, ratio=ratio, outlet_bar=None)
         for name in table.closed:
             with problems.at(where("closed")):
-                links[self.link(name)] = replace(links[self.link(name)], open=False)
+                link = links[self.link(name)]
+                links[link.id] = replace(link, open=False, outlet_bar=None, flow_kg_s=0.0)
         for name in table.open:
             with problems.at(where("open")):
                 link = links[self.link(name)]
                 if not link.open or link.ratio != 1:
                     raise InputError(f"{name} is also closed or has a ratio; keep one setting")
+                links[link.id] = replace(link, outlet_bar=None)
         return replace(
             network,
             nodes=tuple(
@@ -172,7 +185,8 @@ class GasSite(Site):
             ),
             links=tuple(links.values()),
             pipes=tuple(
-                replace(pipe, friction=table.friction or pipe.friction) for pipe in network.pipes
+                replace(pipe, friction=table.friction, law=None) if table.friction else pipe
+                for pipe in network.pipes
             ),
             sound_speed=table.sound_speed or network.sound_speed,
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from twin import streams
 from twin.errors import InputError, Problems
-from twin.networks.gas.compressibility import HIGHEST_BAR
+from twin.networks.gas.compressibility import HIGHEST_BAR, Papay
 from twin.networks.gas.control import free_sources, nominal_solution, with_outlet_control
 from twin.networks.gas.network import MAX_RATIO, GasNetwork
 from twin.plants.curves import RandomCurve
@@ -23,7 +23,7 @@ FASTEST_NATURAL_GAS = 500.0  # m/s; hot methane has 430
 
 
 def with_usual_pressures(network: GasNetwork, notes: Notes) -> GasNetwork:
-    if network.sound_speed > FASTEST_NATURAL_GAS:
+    if isinstance(network.gas, Papay) and network.sound_speed > FASTEST_NATURAL_GAS:
         notes.add(
             f"Papay's formula is for natural gas, but a sound speed of {network.sound_speed:.0f} "
             "m/s suggests hydrogen; consider compressibility = false"
@@ -56,8 +56,10 @@ def with_set_points(
             if not link.open:
                 raise InputError(f"{name} is closed; take it out of closed, or give it a ratio")
             given[link.id], written[link.id] = bar, name
+    own = {link.id: link.outlet_bar for link in network.links if link.outlet_bar}  # the file's
+    network = replace(network, links=tuple(replace(k, outlet_bar=None) for k in network.links))
     network, refused = with_outlet_control(
-        network, given, bool(table.outlet_control), table.max_ratio or MAX_RATIO
+        network, own | given, bool(table.outlet_control), table.max_ratio or MAX_RATIO
     )
     for name, reason in refused.items():
         if name in given:
@@ -68,7 +70,7 @@ def with_set_points(
                 )
         else:
             notes.add(f"{name} keeps its ratio, as {reason}")
-    chosen = [link for link in network.links if link.outlet_bar and link.id not in given]
+    chosen = [link for link in network.links if link.outlet_bar and link.id not in own | given]
     if chosen:
         entries = ", ".join(f"{link.id} = {link.outlet_bar:.5g}" for link in chosen)
         notes.add(f"by default, as at the nominal loads: outlet_pressure = {{ {entries} }}")

@@ -22,6 +22,7 @@ from twin.plants.draws import Span
 from twin.plants.heat import HeatPlant
 from twin.readers.networks import plausible
 from twin.readers.networks.heat import read_heat_network
+from twin.readers.networks.pandapipes.heat import read_pandapipes_heat
 from twin.readers.networks.plausible import Notes
 from twin.scenario.schema.piped import Heat
 from twin.scenario.sites.base import (
@@ -52,6 +53,12 @@ class HeatSite(Site):
             network = heat_case(table.network)
             note_idle_keys(table, TABLE_KEYS, "a built-in network", notes)
             notes.check(where("ground_temperature"), ground_c, plausible.GROUND)
+        elif path.suffix.lower() == ".json":
+            self.files.append(path)
+            network = read_pandapipes_heat(path, notes)
+            note_idle_keys(table, TABLE_KEYS, "a pandapipes file", notes)
+            ground_c = network.ground_c if table.ground_temperature is None else ground_c
+            return_line &= network.return_line
         elif table.pipes:
             pipes = Path(table.pipes)
             self.files += [path, pipes]
