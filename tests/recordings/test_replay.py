@@ -3,8 +3,6 @@ import pandas as pd
 import pytest
 
 import twin
-from twin.recordings.alignment import align
-from twin.recordings.reader import Form, read_recording
 from twin.scenario.study import Study
 
 GAS = {
@@ -35,13 +33,6 @@ def dated(samples):
 
 def in_order(table):
     return table.sort_values(["estimator", "time", "channel"], ignore_index=True)
-
-
-def aligned(tmp_path, text, history="0s", **form):
-    (path := tmp_path / "m.csv").write_text(text, encoding="utf-8")
-    study = Study(GAS, {"history": history})
-    found = read_recording(path, study.measured, Form(**form))
-    return found, align(found, study)
 
 
 @pytest.mark.parametrize("scenario", [GAS, LINKED], ids=["direct", "late samples"])
@@ -90,15 +81,15 @@ def test_later_samples_change_no_earlier_estimate(recorded, tmp_path):
     pd.testing.assert_frame_equal(*estimates, check_exact=True)
 
 
-def test_without_sigma_the_sensors_state_the_runs_own(recorded, tmp_path):
+def test_without_sigma_the_sensors_state_the_runs_own(recorded, aligned):
     samples = recorded.measurements
-    _, found = aligned(tmp_path, samples[["time", "channel", "value"]].to_csv(index=False))
+    found = aligned(GAS, samples[["time", "channel", "value"]].to_csv(index=False))
     both = found.samples.merge(samples, on=["time", "channel"])
     assert len(both) == len(samples)
     assert both["sigma_x"].to_numpy() == pytest.approx(both["sigma_y"].to_numpy(), rel=1e-12)
 
 
-def test_stray_stamps_repeats_gaps_and_unknown_channels_are_counted(tmp_path):
+def test_stray_stamps_repeats_gaps_and_unknown_channels_are_counted(aligned):
     rows = [
         f"14.03.2024 06:00:02;{P2};29,91",
         f"14.03.2024 06:00:02;{P2};29,91",
@@ -107,20 +98,19 @@ def test_stray_stamps_repeats_gaps_and_unknown_channels_are_counted(tmp_path):
         f"14.03.2024 06:15:00;{P2};29,94",
         "14.03.2024 06:15:00;valve 7;OPEN",
     ]
-    read, found = aligned(tmp_path, "\n".join(["Export", "Zeit;Tag;Wert", *rows]))
+    found = aligned(GAS, "\n".join(["Export", "Zeit;Tag;Wert", *rows]))
     own = found.samples.query("channel == @P2")
     assert own["time"].tolist() == [0, 300, 600, 900]
-    assert own["value"].fillna(0).tolist() == [29.91, 29.92, 0, 29.94]
+    assert own["value"].fillna(0).tolist() == [29.91, 29.92, 29.93, 29.94]
     assert found.start == START
     assert found.counts["repeated, and used once"] == 1
-    assert found.counts["between sampling times, and left out"] == 1
-    assert found.counts["moved to the nearest sampling time"] == 2
-    assert "valve 7" in read.notes[0]
+    assert found.counts["moved to the nearest sampling time"] == 3
+    assert "valve 7" in " ".join(found.warnings)
 
 
-def test_time_zero_falls_on_a_sample_of_the_slowest_sensors(tmp_path):
+def test_time_zero_falls_on_a_sample_of_the_slowest_sensors(aligned):
     rows = [f"2024-03-14 06:{m:02},29.9,{'' if m % 10 == 2 else 1.7}" for m in range(2, 60, 5)]
-    _, found = aligned(tmp_path, "\n".join([f"time,{P2},gas/node/2/load", *rows]), "20min")
+    found = aligned(GAS, "\n".join([f"time,{P2},gas/node/2/load", *rows]), "20min")
     assert found.start == START + pd.Timedelta("17min")
     assert found.samples["value"].count() == 18
 

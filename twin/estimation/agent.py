@@ -4,22 +4,25 @@ import copy
 import time
 from bisect import bisect_right, insort
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from math import inf
+from collections.abc import Collection, Mapping
+from itertools import accumulate, pairwise, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from twin.arrays import Bools, Floats
 from twin.channels import network_of
 from twin.clock import seconds, stamp_of, ticks
 from twin.estimation.findings import Finding, Journal, checked_findings
-from twin.estimation.protocol import Estimate, Estimator, Readings, Setup
+from twin.estimation.protocol import NO_READINGS, Estimate, Estimator, Readings, Setup
 
-Samples = Mapping[str, Sequence[Any]]  # the columns time, channel, value and sigma
+Samples = Mapping[str, Any]  # the columns time, channel, value and sigma, as lists or arrays
+_NUMBERS = ("time", "value", "sigma")
+_UNKNOWN, _HELD_OUT = -1, -2  # in place of a channel's number
 
 
-def is_valid(value: float | None, sigma: float | None) -> bool:
-    return value is not None and sigma is not None and -inf < value < inf and 0 < sigma < inf
+def are_valid(value: Floats, sigma: Floats) -> Bools:
+    return np.isfinite(value) & np.isfinite(sigma) & (sigma > 0)
 
 
 class Published(NamedTuple):
@@ -53,13 +56,18 @@ class Agent:
             for name, view in setup.networks.items()
             for row, channel in enumerate(view.model.channels)
         }
-        self.held_out = setup.held_out
+        self._all_periods = set[int]().union(*self.periods.values())
+        # The channels are numbered through all networks, each of which starts at one of these.
+        sizes = (len(view.model.channels) for view in setup.networks.values())
+        self._starts = [0, *accumulate(sizes)]
+        start = dict(zip(setup.networks, self._starts, strict=False))
+        self._numbers = {channel: start[name] + row for channel, (name, row) in self.place.items()}
+        self._numbers |= dict.fromkeys(setup.held_out, _HELD_OUT)
         self.counts: Counter[str] = Counter()
         self.busy_s = 0.0
         self.findings: list[Finding] = []  # what the last estimate added, changed or withdrew
         self._journal = Journal()
-        # By stamp, network and row: the value and σ, as one number that NumPy reads quickly.
-        self._samples: dict[int, dict[str, dict[int, complex]]] = {}
+        self._samples: dict[int, Readings] = {}  # by stamp, with the channels' numbers for rows
         self._before: dict[int, Estimator] = {}  # by the stamp that it was about to take
         self._done = -1  # the stamp of the last estimate
         self._redo: int | None = None  # the earliest stamp that has gained a sample since
@@ -73,34 +81,44 @@ class Agent:
 
     def receive(self, samples: Samples, now_s: float) -> None:
         """Samples have arrived by now, or when their column ``arrival`` says."""
-        columns = [samples[name] for name in ("time", "channel", "value", "sigma")]
-        arrivals_s = samples.get("arrival") or [now_s] * len(columns[0])
-        longest_s = seconds(self.wait + self.lag) + 1e-6
-        settled = max(self._done - self.lag, -1)
-        place, taken = self.place.get, []
-        periods = set[int]().union(*self.periods.values())
-        stamps = {time_s: stamp_of(time_s, periods) for time_s in set(columns[0])}
-        for time_s, channel, value, sigma, arrival_s in zip(*columns, arrivals_s, strict=True):
-            tick = stamps[time_s]
-            if channel in self.held_out:
-                self.counts["held out"] += 1
-            elif (found := place(channel)) is None:
-                self.counts["unknown channel"] += 1
-            elif not is_valid(value, sigma):
-                self.counts["invalid"] += 1
-            elif tick <= settled or arrival_s - time_s > longest_s:
-                self.counts["late"] += 1
+        time_s, value, sigma = (np.array(samples[name], float) for name in _NUMBERS)
+        stated = samples.get("arrival")
+        arrival_s = now_s if stated is None or not len(stated) else np.array(stated, float)
+        numbers = np.array([*map(self._numbers.get, samples["channel"], repeat(_UNKNOWN))], np.intp)
+        if not len(time_s) == len(value) == len(sigma) == len(numbers):
+            raise ValueError("the columns of its samples differ in length")
+        is_known = numbers >= 0
+        is_sound = is_known & are_valid(value, sigma)
+        in_time = is_sound & ~(arrival_s - time_s > seconds(self.wait + self.lag) + 1e-6)
+        if not in_time.all():
+            self._count("held out", numbers == _HELD_OUT)
+            self._count("unknown channel", numbers == _UNKNOWN)
+            self._count("invalid", is_known & ~is_sound)
+            self._count("late", is_sound & ~in_time)
+        for stamp_s in dict.fromkeys(time_s[in_time].tolist()):
+            own, tick = in_time & (time_s == stamp_s), stamp_of(stamp_s, self._all_periods)
+            if tick <= max(self._done - self.lag, -1):
+                self._count("late", own)
             else:
-                network, row = found
-                stamped = (self._samples.get(tick) or self._at(tick)).setdefault(network, {})
-                if row in stamped:
-                    self.counts["duplicate"] += 1
-                else:
-                    stamped[row] = complex(value, sigma)
-                    taken.append(tick)
-        self._unused.update(taken)
-        if taken and (first := min(taken)) <= self._done:
-            self._redo = min(first, self._done if self._redo is None else self._redo)
+                self._add(tick, Readings(numbers[own], value[own], sigma[own]))
+
+    def _count(self, cause: str, which: Bools) -> None:
+        if count := int(which.sum()):
+            self.counts[cause] += count
+
+    def _add(self, tick: int, new: Readings) -> None:
+        """A channel keeps the first sample that it gets for a stamp."""
+        old = self._at(tick)
+        value, sigma = np.append(old.value, new.value), np.append(old.sigma, new.sigma)
+        # Sorted, so that the order of arrival leaves no trace, not even in rounding.
+        rows, first = np.unique(np.append(old.rows, new.rows), return_index=True)
+        self._samples[tick] = Readings(rows, value[first], sigma[first])
+        taken = len(rows) - len(old.rows)
+        if taken < len(new.rows):
+            self.counts["duplicate"] += len(new.rows) - taken
+        self._unused[tick] += taken
+        if taken and tick <= self._done:
+            self._redo = min(tick, self._done if self._redo is None else self._redo)
 
     def estimate(self, tick: int) -> dict[str, Published]:
         """The networks that are due at this time, from all samples stamped up to it."""
@@ -115,12 +133,7 @@ class Agent:
             self.counts["used"] += self._unused.pop(stamp, 0)
             if self.lag:
                 self._before[stamp] = copy.deepcopy(self.estimator)
-            arrived = self._samples[stamp]
-            readings = {
-                name: _readings(arrived.get(name, {}))
-                for name in self.periods
-                if name in arrived or name in self.due(stamp)
-            }
+            readings = self._readings(stamp)
             estimates = self.estimator.step(seconds(stamp), readings)
             found = [each for own in estimates.values() for each in own.findings]
             self._journal.note(stamp, checked_findings(found))
@@ -134,13 +147,17 @@ class Agent:
         self.busy_s = time.perf_counter() - started
         return {name: Published(estimates[name], readings[name]) for name in self.due(tick)}
 
-    def _at(self, tick: int) -> dict[str, dict[int, complex]]:
+    def _at(self, tick: int) -> Readings:
         if tick not in self._samples:
             insort(self._stamps, tick)
-        return self._samples.setdefault(tick, {})
+        return self._samples.setdefault(tick, NO_READINGS)
 
-
-def _readings(arrived: Mapping[int, complex]) -> Readings:
-    rows, both = np.fromiter(arrived, np.intp), np.fromiter(arrived.values(), complex)
-    order = rows.argsort()  # so that the order of arrival leaves no trace, not even in rounding
-    return Readings(rows[order], both.real[order], both.imag[order])
+    def _readings(self, stamp: int) -> dict[str, Readings]:
+        """Of each network that is due or has any. They are copies, as a step may be run again."""
+        (rows, value, sigma), due = self._samples[stamp], self.due(stamp)
+        cuts = pairwise(rows.searchsorted(self._starts).tolist())
+        return {
+            name: Readings(rows[a:b] - start, value[a:b].copy(), sigma[a:b].copy())
+            for name, start, (a, b) in zip(self.periods, self._starts, cuts, strict=False)
+            if a < b or name in due
+        }

@@ -1,15 +1,18 @@
 """The earlier days that estimators learn from, and the Setup that hands these to them."""
 
+import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from twin import cache, progress
+from twin.arrays import Floats
 from twin.channels import network_of, part_of
 from twin.clock import TICKS_PER_S, seconds, ticks
 from twin.estimation.models.base import NetworkModel
@@ -59,26 +62,35 @@ def prepare(study: Study) -> tuple[Setup, list[str]]:
     return _with_past_angle(setup), arrays["warnings"].tolist()
 
 
-def from_recording(study: Study, samples: pd.DataFrame) -> Setup:
-    """The same, with recorded samples from before time zero. Estimates stand in for the truth."""
-    parts, arrived = _parts(study), samples.dropna(subset=["arrival", "value"])
-    arrived = arrived[~arrived["channel"].isin(study.held_out)]
-    first = ticks(arrived["time"].min()) if len(arrived) else 0
-    histories = {}
+class Past(NamedTuple):
+    """Recorded readings at some of their sampling times before zero."""
+
+    times_s: Floats
+    channels: Sequence[str]
+    value: Floats  # (times, channels); NaN where there is none
+    sigma: Floats
+
+
+def from_recording(study: Study, recorded: Iterable[Past], span_s: float) -> Setup:
+    """The same, with the readings of this long before zero. Estimates stand in for the truth."""
+    parts, histories = _parts(study), {}
     for part in parts:
         periods = map(ticks, study.periods_s(network_of(part)))
-        times_s = (
-            np.unique(np.concatenate([np.arange(-p, first - 1, -p) for p in periods])) / TICKS_PER_S
-        )
-        value, sigma = (
-            arrived.pivot(index="time", columns="channel", values=column)
-            .reindex(index=times_s, columns=_measured(study, part))
-            .to_numpy(float)
-            for column in ("value", "sigma")
-        )
-        histories[part] = History(times_s, np.empty((len(times_s), 0)), value, sigma)
-    hashes = pd.util.hash_pandas_object(arrived[["time", "channel", "value", "sigma"]], index=False)
-    key = cache.digest(_key(study), len(arrived), hashes.sum())
+        due = np.unique(np.concatenate([np.arange(-p, -ticks(span_s) - 1, -p) for p in periods]))
+        value, sigma = np.full((2, len(due), len(_measured(study, part))), np.nan)
+        histories[part] = History(due / TICKS_PER_S, np.empty((len(due), 0)), value, sigma)
+    columns = {part: pd.Index(_measured(study, part)) for part in parts}
+    for past in recorded:
+        for part, history in histories.items():
+            column = columns[part].get_indexer(pd.Index(past.channels))
+            own = (column >= 0) & ~np.isin(past.channels, list(study.held_out))
+            cells = np.ix_(history.times_s.searchsorted(past.times_s), column[own])
+            history.value[cells], history.sigma[cells] = past.value[:, own], past.sigma[:, own]
+    content = hashlib.sha256()
+    for history in histories.values():
+        for array in history:
+            content.update(array.tobytes())
+    key = cache.digest(_key(study), content.hexdigest())
     return _with_past_angle(_with_estimated_reference(study, _setup(study, parts, histories, key)))
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from math import isnan
 from typing import Any
 
-from twin.estimation.agent import Samples, is_valid
+import numpy as np
+
+from twin.estimation.agent import Samples, are_valid
 from twin.results.store.recorder import Recorder
 
 
@@ -20,11 +21,14 @@ class Ledger:
 
     def add(self, samples: Samples) -> None:
         """Rows of the measurements table."""
-        columns = (samples[name] for name in ("channel", "arrival", "value", "sigma"))
-        for channel, arrival_s, value, sigma in zip(*columns, strict=True):
-            if arrival_s is not None and not isnan(arrival_s) and channel not in self._held_out:
-                self.arrived += 1
-                self.invalid += not is_valid(value, sigma)
+        arrival_s, value, sigma = (
+            np.asarray(samples[name], float) for name in ("arrival", "value", "sigma")
+        )
+        arrived = ~np.isnan(arrival_s)
+        if self._held_out:
+            arrived &= ~np.fromiter(map(self._held_out.__contains__, samples["channel"]), bool)
+        self.arrived += int(arrived.sum())
+        self.invalid += int((arrived & ~are_valid(value, sigma)).sum())
 
     def counts(self, record: Mapping[str, Any], finished: bool) -> dict[str, int]:
         used = record["samples"].get("used", 0)

@@ -27,9 +27,11 @@ class TrackingError:
         self.relative: dict[str, float] = {}  # to the quantity's own root mean square
 
     def update(self, estimate: Floats, reference: Mapping[str, float]) -> None:
+        self.rmse, self.relative = {}, {}
+        if not reference:
+            return
         truth = np.array(list(map(reference.get, self.channels)), dtype=float)  # None becomes NaN
         errors = estimate - truth
-        self.rmse, self.relative = {}, {}
         for quantity, rows in self.groups.items():
             rows = rows[np.isfinite(errors[rows])]
             if not len(rows):

@@ -18,6 +18,8 @@ MOST_STATES = (
     2000  # of one network, for dense matrices; a step then takes seconds, and tuning hours
 )
 MOST_PIPE_STATES = 4000  # for the sparse forms, whose model of pipes is dense
+# The static estimators have no memory, and fusion discounts a repeated value by itself.
+_SAFE_FROM_REPEATS = ("wls", "robust-wls", "fusion")
 
 
 class Choice(NamedTuple):
@@ -25,6 +27,7 @@ class Choice(NamedTuple):
     source: str | None = None  # the hash of a user's code
     smooths: bool = False  # it reads ahead, so only a replay can run it
     note: str | None = None
+    trusts_repeats: bool = False  # it has a memory, and takes each reading's error for a new one
 
     @property
     def is_yardstick(self) -> bool:
@@ -49,7 +52,13 @@ def read_estimators(
                 if is_run:
                     options, note = _with_form(check, name, options)
                     smooths = getattr(options, "smooth", False)
-                    chosen[name] = Choice(partial(_built_in, recipe, options), None, smooths, note)
+                    chosen[name] = Choice(
+                        partial(_built_in, recipe, options),
+                        None,
+                        smooths,
+                        note,
+                        kind not in _SAFE_FROM_REPEATS,
+                    )
                     _check_needs(check, name, recipe, periods_s)
                     _check_size(check, name, kind, options)
                 continue

@@ -44,7 +44,7 @@ class Study:
         try:
             with collecting(assumed):
                 self._read(Checker(source, overrides or {}), replayed)
-            self._check_size()
+            self._check_size(replayed)
             if not replayed:
                 self._check_wait()
             self._check.problems.raise_any()
@@ -92,10 +92,14 @@ class Study:
 
     @property
     def lag_s(self) -> float:
+        return self.lag_if(self.has_links)
+
+    def lag_if(self, is_delayed: bool) -> float:
+        """A run's samples are delayed by its links, and a recording's if it says so."""
         if self.scenario.estimation.lag is not None:
             return self.scenario.estimation.lag
         shortest_s = min((probe.period_s for probe in self.probes), default=0.0)
-        return DEFAULT_LAG_PERIODS * shortest_s * self.has_links
+        return DEFAULT_LAG_PERIODS * shortest_s * is_delayed
 
     def wiring(self, network: str) -> Wiring:
         measured = [channel for channel in self.measured if network_of(channel) == network]
@@ -226,14 +230,15 @@ class Study:
         if table.start >= self.scenario.duration:
             self.notes.append(f"{where('start')}: is after the end of the run")
 
-    def _check_size(self) -> None:
+    def _check_size(self, replayed: bool) -> None:
         scenario = self.scenario
         steps_s = [site.table.step for site in self.sites.values()] + [
             probe.period_s for probe in self.probes
         ]
-        span_s = scenario.duration + (scenario.history if scenario.estimators else 0)
+        duration_s = 0.0 if replayed else scenario.duration
+        span_s = duration_s + (scenario.history if scenario.estimators else 0)
         if steps_s and span_s / min(steps_s) > MAX_STEPS:
-            key = "history" if span_s > 2 * scenario.duration else "duration"
+            key = "history" if span_s > 2 * duration_s else "duration"
             self._check.problems.add(
                 f"{self.where(key)}: over the history and the run, steps of "
                 f"{format_duration(min(steps_s))} "

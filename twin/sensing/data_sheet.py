@@ -26,16 +26,21 @@ class DataSheets:
 
     def stated_sigma(self, reading: Floats, due: Bools) -> Floats:
         """Noise and accuracy together, from the readings alone. It remembers those that are due."""
+        return self.stated_sigmas(reading, due)[0]
+
+    def stated_sigmas(self, reading: Floats, due: Bools) -> tuple[Floats, Floats]:
+        """The same, and the σ of the white noise in it."""
         lasting = self._lasting
         if not self._share.any() and not lasting.names:
-            return self._least.copy()
+            return self._least.copy(), self._least
         size = self._typical(self._size(reading), due)
+        noise = self._noise(size)
         if not lasting.names:
-            return self._noise(size)
+            return noise, noise
         variance = (lasting.ratio_std * size) ** 2 + (lasting.phase_std * size[lasting.other]) ** 2
         # A phasor may point anywhere, so each part gets half of the variance along and across it.
         variance[self._is_phasor] /= 2
-        return np.hypot(self._noise(size), np.sqrt(np.nan_to_num(variance) + lasting.offset_std**2))
+        return np.hypot(noise, np.sqrt(np.nan_to_num(variance) + lasting.offset_std**2)), noise
 
     def _size(self, value: Floats) -> Floats:
         return np.hypot(value, value[self._partner] * self._is_phasor)

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from twin.scenario.schema.fields import Table, Texts
+from twin.scenario.schema.fields import Period, Table, Texts
 
 Marks = Annotated[
     list[str | float],
@@ -28,3 +28,10 @@ class Recording(Table):
     sheet: str | None = None
     missing: Marks = Field(default_factory=list)
     """Further marks that stand for no value."""
+    reporting: Literal["sample", "exception", "mean"] | None = None
+    """What a value stands for, where the tag map does not say: its own time, all the time until
+    the next report, or an interval. By default the recording shows whether values hold."""
+    hold: Period | None = None
+    """The longest that a value reported by exception holds. By default it is learnt."""
+    stamped: Literal["end", "start"] = "end"
+    """Which end of its interval a mean is stamped with."""
