@@ -6,6 +6,7 @@ import mosaik
 import pytest
 
 import twin
+from twin.clock import ticks
 from twin.estimation.agent import Agent
 
 ROUGH = {"delay": "20s", "jitter": "300s", "loss": 0.1, "duplicate": 0.3, "reorder": 0.2}
@@ -70,7 +71,7 @@ def test_a_second_copy_is_a_duplicate_however_late_it_comes(ring, run, delay):
 
 def test_an_estimator_that_fails_accounts_for_what_it_left(ring, run, monkeypatch):
     estimate = Agent.estimate
-    monkeypatch.setattr(Agent, "estimate", lambda a, t: estimate(a, t) if t < 600_000 else 1 / 0)
+    monkeypatch.setattr(Agent, "estimate", lambda a, t: estimate(a, t) if t < ticks(600) else 1 / 0)
     counts = run(ring(estimators=["wls"])).run["estimators"]["wls"]["samples"]
     assert counts == {"used": 8, "left when it stopped": 16}
 

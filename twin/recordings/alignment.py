@@ -32,8 +32,8 @@ class Aligned:
     """All of the recording is read and checked at once, and its readings wait in the ``spill``."""
 
     def __init__(self, recorded: Recorded, study: Study, spill: Spill) -> None:
-        self._spill, self._midnight = spill, recorded.midnight
         self._intake = intake = Intake(recorded, study.probes, spill)
+        self._spill, self._midnight = spill, recorded.midnight
         self._labels, self.is_labelled = intake.labels, intake.is_labelled
         self._check_span()
         wait_s = study.scenario.estimation.wait
