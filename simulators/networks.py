@@ -5,6 +5,7 @@ from typing import ClassVar
 from twin.channels import Frame
 from twin.clock import next_multiple, seconds, ticks
 from twin.errors import InputError, RunError, suggest
+from twin.pipeline.incidents import PlantWatch, as_columns
 from twin.ports import with_polar
 
 from .base import Adapter
@@ -23,6 +24,7 @@ class NetworkSimulator(Adapter):
         if self.network not in study.sites:
             raise InputError(f"{self.sid}: the scenario {study.name} has no [{self.network}]")
         self.plant = study.plant(self.network, study.run_span)
+        self.watch = PlantWatch(study, self.plant)
         self.period = ticks(study.step_s(self.network))
         self.readable, self.writable = set(with_polar(self.plant.channels)), self.plant.settable
 
@@ -35,6 +37,8 @@ class NetworkSimulator(Adapter):
             "truth": {"network": self.network, "channel": plant.channels, "value": values.copy()},
             "warnings": list(plant.warnings.values())[warned:],
         }
+        if incidents := self.watch.since_last(seconds(tick)):
+            self.outputs["log"]["incidents"] = as_columns(incidents)
         return next_multiple(tick, [self.period])
 
     def _loads(self, inputs: Inputs) -> Frame:

@@ -12,7 +12,7 @@ from .values import Inputs, received
 
 class RecorderSimulator(Adapter):
     model = "Recorder"
-    event_inputs = ("log", "sampled")
+    event_inputs = ("log", "sampled", "incidents")
 
     def prepare(
         self,
@@ -32,6 +32,8 @@ class RecorderSimulator(Adapter):
             self.ledger.copies = log.get("copies", self.ledger.copies)
         for networks in received(inputs, "sampled"):
             self.recorder.add(seconds(tick), {"sampled": networks})
+        for incidents in received(inputs, "incidents"):
+            self.recorder.add(seconds(tick), {"incidents": incidents})
         if self.report:
             self.report(seconds(tick))
         return next_multiple(tick, [self.period])

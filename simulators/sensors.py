@@ -7,6 +7,7 @@ import numpy as np
 from twin.channels import matching, network_of
 from twin.clock import MILLISECOND, TICK_S, milliseconds, seconds, ticks
 from twin.errors import RunError, suggest
+from twin.pipeline.incidents import SensorWatch, as_columns
 
 from .base import Adapter
 from .values import Inputs, merged, received
@@ -15,11 +16,12 @@ from .values import Inputs, merged, received
 class SensorSimulator(Adapter):
     model = "Sensors"
     held_inputs = ("frame", "period")
-    event_outputs = ("samples", "log", "sampled")
+    event_outputs = ("samples", "log", "sampled", "incidents")
     element_input, element_output = "frame", "latest"
 
     def prepare(self) -> None:
         self.sensors = self.study.sensors(self.study.run_span)
+        self.watch = SensorWatch(self.study, self.sensors)
         self.channels = np.array(self.sensors.channels, dtype=object)
         self.networks = np.array([network_of(name) for name in self.channels], dtype=object)
         self.readable = self.writable = set(self.sensors.channels)
@@ -56,6 +58,8 @@ class SensorSimulator(Adapter):
         self.outputs["log"] = {
             "measurements": columns(due) | {"arrival": arrival, "fault": fault, "lost_by": lost_by}
         }
+        if incidents := self.watch.since_last():
+            self.outputs["incidents"] = as_columns(incidents)
         return self.sensors.next_tick(tick)
 
     def _set_periods(self, senders: Inputs) -> None:

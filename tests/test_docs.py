@@ -94,3 +94,13 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_examples_of_the_findings_page_print_what_it_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names = page("findings.md"), {}
+    estimator, *examples = blocks(text, "python")
+    (tmp_path / "watchman.py").write_text(estimator)
+    for example, printed in zip(examples, blocks(text, "text"), strict=True):
+        exec(example, names)
+        assert capsys.readouterr().out == printed

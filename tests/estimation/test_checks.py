@@ -10,7 +10,7 @@ import pytest
 
 import twin
 from twin.estimation import checks
-from twin.estimation.checks import Checks
+from twin.estimation.checks import Checks, is_failure
 from twin.estimation.protocol import NOT_CONVERGED
 from twin.pipeline.history import prepare
 from twin.results.scores.ranking import overall, to_lowest
@@ -90,6 +90,12 @@ def test_a_failed_check_is_a_warning_with_its_times_at_the_top_of_the_report(pip
     said = [text for level, text in remarks(results.run, results.metrics) if level == "warning"]
     assert any(re.match(r"kf: gas: the estimate does not fit .*×, from 30min to", s) for s in said)
     assert "Failed checks" in (results.folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_only_a_check_s_own_text_is_a_failure():
+    assert is_failure("power@h5: diverged and restarted")
+    assert is_failure("gas: a pressure is not physical")
+    assert not is_failure("power: line diverged-2 opened")
 
 
 def test_a_run_without_an_estimate_or_without_a_sample_says_so(pipe, run):

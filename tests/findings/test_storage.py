@@ -15,6 +15,7 @@ from twin import Calibration, Finding
 from twin.clock import ticks
 from twin.estimation.agent import Agent
 from twin.estimation.findings import checked_calibrations, checked_findings
+from twin.results.report.terminal import run_tables
 
 COLUMNS = ["time", "estimator", "kind", "element", "start", "size", "probability"]
 SCRIPT = [
@@ -112,11 +113,15 @@ def test_a_replay_stores_the_same(results, tmp_path):
     again = twin.replay(results.run["scenario"], results.folder, out=tmp_path)
     pd.testing.assert_frame_equal(again.events, results.events)
     pd.testing.assert_frame_equal(again.calibrations, results.calibrations)
+    shown = "\n".join(map(str, run_tables(again.run, again.metrics)))
+    assert "- 5min: gas leaks at gas node 3, 2.2 kg/s (100%)" in shown
+    page = (again.folder / "report.html").read_text(encoding="utf-8")
+    assert "Gas leaks at gas node 3" in page and "In truth</th>" not in page
 
 
 def test_results_of_an_earlier_release_have_empty_tables(results):
     stored = twin.load(Path(__file__).parents[1] / "formats/1/results")
-    for name in "events", "findings", "calibrations":
+    for name in "events", "findings", "incidents", "calibrations":
         assert getattr(stored, name).empty
         assert getattr(stored, name).dtypes.equals(getattr(results, name).dtypes)
 

@@ -12,7 +12,16 @@ from mosaik_api_v3.connection import RemoteException
 
 from twin.cosim import pacing
 
-TABLES = ("truth", "measurements", "estimates", "innovations", "steps", "events", "calibrations")
+TABLES = (
+    "truth",
+    "measurements",
+    "estimates",
+    "innovations",
+    "steps",
+    "events",
+    "incidents",
+    "calibrations",
+)
 
 
 def assert_same_files(one, other):
@@ -34,6 +43,8 @@ def test_processes_give_the_same_files_from_the_same_cache(
         coupling=[{"kind": "gas-turbine", "bus": 33, "gas_node": "b", "full_pressure": 70}],
         link=[{"delay": "2s", "jitter": "2s", "loss": 0.1}],
         estimation={"wait": "3s"},
+        event=[{"kind": "gas-leak", "channels": "gas/node/a", "size": 2, "start": "10min"}],
+        fault=[{"kind": "stuck", "channels": "gas/node/a/*", "start": "5min"}],
         simulator=[actor(("wls.rmse", "actor.a"), faster, script={"600": {"gas/*": 100}})],
     )
     together = run(scenario)

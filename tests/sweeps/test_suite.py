@@ -42,6 +42,14 @@ class Constant:
 
     def step(self, time_s, readings):
         return {"gas": twin.Estimate([1.0] * self.size)}
+
+class Accuser(Constant):
+    def __init__(self, setup):
+        self.size = len(setup.networks["gas"].model.channels)
+
+    def step(self, time_s, readings):
+        found = [twin.Finding("bias", "gas/node/2/pressure", 0.0)]
+        return {"gas": twin.Estimate([1.0] * self.size, findings=found)}
 """
 
 
@@ -145,6 +153,22 @@ def test_named_estimators_join_the_rivals_and_one_that_does_not_apply_is_left_ou
 def test_bad_options_are_refused_before_any_run(command, workers, words, problem):
     code, _, err = command("suite", *words)
     assert code == 2 and err.startswith(problem) and not workers.made
+
+
+def test_findings_are_pooled_in_the_standings_and_in_a_sweep(command):
+    mine = ("--estimator", "mine:Accuser")
+    code, out, _ = command("suite", *mine, "--out", "board")
+    assert code == 0 and "Findings of" in out
+    board = twin.load("board")
+    days = board.scorecards.query("estimator == 'mine:Accuser'")["findings_sensor_days"]
+    overall = board.standings.query("case == 'all'").set_index("estimator")
+    assert overall["accused"].dropna().to_dict() == {
+        "mine:Accuser": pytest.approx(2000 / days.sum())
+    }
+    assert 'id="findings-table"' in (board.folder / "report.html").read_text(encoding="utf-8")
+    code, out, _ = command("sweep", "brief.toml", *mine, "--seeds", "2", "--out", "swept")
+    assert code == 0 and "Findings of" in out
+    assert pd.read_csv("swept/findings.csv")["false_findings"].tolist() == [1]
 
 
 def test_a_sweep_shows_its_yardstick_and_never_ranks_it(command, tmp_path):

@@ -70,6 +70,8 @@ def wire(
     sink = start("recorder", recorder=recorder, ledger=ledger, report=report)
     for entity in [*networks.values(), sender, *agents]:
         world.mosaik.connect(entity, sink, "log")
+    if study.scenario.fault or any(probe.bias.value for probe in study.probes):
+        world.mosaik.connect(sensors, sink, "incidents")
     if any(each.target == ("sensors", "period") for each in study.wires):
         world.mosaik.connect(sensors, sink, "sampled")
 

@@ -24,12 +24,17 @@ LASTING = 12  # samples in a row; chance and passing outliers never come near it
 LONG_REJECTED = "several channels stay rejected, so either their sensors or the model are wrong"
 NO_PREDICTION = "a prediction is missing, so its innovation is not scored"
 NOT_PHYSICAL = "is not physical"
+RESTARTED = "diverged and restarted"  # an estimator's own event
+FAILURES = frozenset(
+    {MISFIT, MOST_REJECTED, LONG_REJECTED, NO_PREDICTION, NOT_CONVERGED, RESTARTED}
+    | {f"a {name} {NOT_PHYSICAL}" for name in PHYSICAL}
+)
 
 
 def is_failure(event: str) -> bool:
-    """Whether an event casts doubt on the estimate. The others only say what happened."""
-    marks = (MISFIT, MOST_REJECTED, LONG_REJECTED, NO_PREDICTION, NOT_PHYSICAL, NOT_CONVERGED)
-    return any(mark in event for mark in (*marks, "diverged"))
+    """Whether an event, stored as "part: text", casts doubt on the estimate. The others only say
+    what happened, whatever words or names they hold."""
+    return event.partition(": ")[2] in FAILURES
 
 
 @cache

@@ -6,6 +6,16 @@ from math import inf, isfinite, isnan
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
+UNEXPLAINED = "unexplained"  # at a network: its readings do not fit, and no one cause does
+EVENT_KINDS = (
+    *("load-step", "line-trip", "generator-trip", "voltage-step", "tap-step", "compressor-trip"),
+    *("gas-leak", "heat-source-loss", "supply-step", "capacitor-step", UNEXPLAINED),
+)
+FAULT_KINDS = (
+    *("outlier", "bias", "drift", "stuck", "scale", "sign", "swap", "burst", "quantise", "clock"),
+    *("injection", "dropout"),
+)
+KINDS = (*EVENT_KINDS, *FAULT_KINDS)
 ROUNDING = 1e-9  # by which a probability that is a sum or a quotient may miss its range
 _NO_TEXT = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")  # steers a terminal, or cannot be stored
 

@@ -4,9 +4,11 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
+from statistics import median_high
 from typing import Any
 
 from twin import cache
+from twin.channels import network_of
 from twin.errors import RunError
 from twin.results.results import Results
 from twin.results.scoring import score
@@ -61,6 +63,7 @@ def description(study: Study) -> dict[str, Any]:
         "notes": list(study.notes),
         "yardsticks": [name for name, choice in study.estimators.items() if choice.is_yardstick],
         "lag_s": study.lag_s,
+        "usual_period_s": {name: _usual_period_s(study, name) for name in study.sites},
         "networks": {name: site.drawing() for name, site in study.sites.items()},
         "couplings": [asdict(transfer) for transfer in study.transfers],
         "sampling": {
@@ -68,3 +71,9 @@ def description(study: Study) -> dict[str, Any]:
             "means_s": {probe.channel: probe.period_s for probe in study.probes if probe.averages},
         },
     } | ({"hold_out": {"channels": held_out}} if held_out else {})
+
+
+def _usual_period_s(study: Study, network: str) -> float:
+    """How often most of a network's channels have something new to tell."""
+    own_s = [probe.period_s for probe in study.probes if network_of(probe.channel) == network]
+    return max(median_high(own_s or study.periods_s(network)), study.step_s(network))

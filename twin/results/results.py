@@ -57,6 +57,11 @@ class Results:
         return standing(self.events)
 
     @cached_property
+    def incidents(self) -> pd.DataFrame:
+        """What really happened, in the order of time. A replay has none."""
+        return self._table("incidents").sort_values("time", kind="stable", ignore_index=True)
+
+    @cached_property
     def calibrations(self) -> pd.DataFrame:
         return self._table("calibrations")
 

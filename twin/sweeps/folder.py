@@ -15,7 +15,16 @@ from twin.results.store.folder import FILES, write_json
 from twin.sweeps.plan import FORMAT, Job, Plan
 
 PLAN, RECORDS, SCRATCH = "sweep.json", "records", ".scratch"
-TABLES = ("runs", "scores", "scorecards", "summary", "differences", "effects", "ranking")
+TABLES = (
+    "runs",
+    "scores",
+    "scorecards",
+    "summary",
+    "differences",
+    "effects",
+    "ranking",
+    "findings",
+)
 SUITE_TABLES = ("runs", "scores", "scorecards", "summary", "leaderboard", "standings")
 OWN = (RECORDS, "report.html", *(f"{name}.csv" for name in (*TABLES, *SUITE_TABLES)))
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from twin.results.scores.ranking import MOST_RATIO
+from twin.sweeps import findings
 from twin.sweeps.plan import Plan
 from twin.sweeps.statistics import ALL
 
@@ -43,7 +44,7 @@ STANDINGS = [
     *("case", "rank", "estimator", "yardstick", "cases", "failed", "skipped"),
     *with_interval("ratio", "to_leader", "worst_ratio"),
     "worst_case",
-    *with_interval(*list(FIGURES)[1:]),
+    *with_interval(*list(FIGURES)[1:], *findings.POOLED),
 ]
 
 
@@ -59,7 +60,7 @@ class Board:
             columns=[*_RUN, "quantity", "rmse", "coverage", "beyond_5_sigma", "truth_rms"]
         )
         cards = scorecards.rename(columns=lambda name: name.removeprefix("bad_data_"))
-        self._cards = cards.reindex(columns=[*_RUN, *list(FIGURES)[3:]])
+        self._cards = cards.reindex(columns=[*_RUN, *list(FIGURES)[3:], *findings.COLUMNS])
         self.yardsticks = list(cards.loc[cards["yardstick"].eq(True), "estimator"].unique())
 
     @cached_property
@@ -185,6 +186,7 @@ class Board:
         }
         for figure in FIGURES:
             row |= _over_seeds(runs, figure)
+        row |= findings.pooled(runs[runs["finished"]])
         levels = np.log(runs["ratio"]).groupby(runs["case"]).mean().dropna()
         if len(levels) and not row["yardstick"]:
             worst = _over_seeds(runs[runs["case"] == levels.idxmax()], "ratio")

@@ -17,6 +17,7 @@ from twin.results.scores.summary import YARDSTICK, marked
 from twin.sweeps import statistics
 from twin.sweeps.plan import written
 from twin.sweeps.results import Sweep, as_table
+from twin.sweeps.suite_tables import findings_table, rows_of
 
 _SCORES = {"_".join(keys): heading for heading, keys in SCORES.items()}
 _UNITLESS = ("filter_coefficient", "coverage", "beyond_5_sigma")
@@ -58,7 +59,9 @@ def write_report(sweep: Sweep) -> None:
             **_plots(sweep, names),
         },
         _tables(sweep),
-        {"scenario.toml": tomli_w.dumps({"seed": sweep.plan["seeds"][0]} | first["scenario"])},
+        {"scenario.toml": tomli_w.dumps({"seed": sweep.plan["seeds"][0]} | first["scenario"])}
+        # That table holds figures as texts, so its CSV is that of the numbers behind them.
+        | {"findings.csv": "\ufeff" + as_table(sweep.findings).csv()},
         sweep=sweep,
         headline=headline,
         reason=reason,
@@ -186,6 +189,10 @@ def _tables(sweep: Sweep) -> dict[str, Table]:
         ),
         "differences": table(sweep.differences[against_best], *paired, mean="RMSE difference"),
         "effects": table(sweep.effects, *labels, *interval, mean="RMSE difference"),
+        "findings": findings_table(
+            rows_of(sweep.findings),
+            ({"variant": "Variant"} if sweep.plan["vary"] else {}) | {"estimator": "Estimator"},
+        ),
         "failures": table(sweep.failures, "seed", "estimator", "error"),
     }
     return {name: each for name, each in found.items() if each.rows}

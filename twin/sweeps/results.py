@@ -14,9 +14,9 @@ from twin.errors import InputError
 from twin.results.report.export import Table
 from twin.results.scores.summary import advantages, is_yardstick, remarks, step_ms
 from twin.results.scores.timeline import recovery
-from twin.sweeps import statistics
+from twin.sweeps import findings, statistics
 from twin.sweeps.folder import read_plan, read_record
-from twin.sweeps.leaderboard import Board
+from twin.sweeps.leaderboard import Board, with_interval
 from twin.sweeps.plan import jobs_of, written
 
 UNVARIED = "base"  # the label of the only variant, where nothing is varied
@@ -92,6 +92,17 @@ class Sweep:
         found = self._keyed(statistics.ranking(*map(self._ranked, (self.scores, self.scorecards))))
         # The suite's cases differ in their estimators, so only its standings compare across them.
         return found[found["variant"] != statistics.ALL] if self.is_suite else found
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """The scores of the findings, for each variant and each estimator that reported any."""
+        by = ["variant", "estimator"]
+        rows = [
+            {"variant": variant, "estimator": name} | findings.pooled(runs)
+            for (variant, name), runs in self.scorecards.groupby(by, sort=False)
+        ]
+        table = pd.DataFrame(rows, columns=[*by, *with_interval(*findings.POOLED)])
+        return self._keyed(table.dropna(subset="false_findings").reset_index(drop=True))
 
     @cached_property
     def failures(self) -> pd.DataFrame:
@@ -217,6 +228,8 @@ def _rows_of(
         if not own["failed"]:
             card |= recovery(record["metrics"]["windows"], own["faults"], duration_s)
             card |= {key: own[key] for key in ("nis", "error_ratio", "bad_data") if own[key]}
+            if scores := own.get("findings"):
+                card["findings"] = findings.scorecard(scores)
             if harmonics := own["harmonics"]:
                 card |= {"thd_error": harmonics["thd_error"], "order": harmonics["orders"]}
             for quantity, scores in own["quantities"].items():

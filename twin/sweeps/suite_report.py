@@ -12,7 +12,7 @@ from twin.results.scores.summary import YARDSTICK, figure, marked
 from twin.sweeps.leaderboard import Board, with_interval
 from twin.sweeps.results import Sweep, as_table
 from twin.sweeps.statistics import ALL
-from twin.sweeps.suite_tables import COLUMNS, UNRANKED, Row, cell, rows_of, seeds_of
+from twin.sweeps.suite_tables import COLUMNS, UNRANKED, Row, cell, findings_table, rows_of, seeds_of
 
 PLOTTED = [column for column in COLUMNS if column != "worst_ratio"]
 
@@ -26,6 +26,7 @@ def write_suite_report(sweep: Sweep) -> None:
     for variant in plan["variants"]:
         scenarios[variant["label"]] = {"seed": plan["seeds"][0]} | variant["scenario"]
     numbers = {"overall": board.standings[: len(overall)], "cases": board.standings[len(overall) :]}
+    numbers["findings"] = board.standings.dropna(subset="false_findings")
     headline, reason = _answer(overall)
     render(
         sweep.folder,
@@ -122,6 +123,9 @@ def _tables(sweep: Sweep, overall: Sequence[Row], by_case: Sequence[Row]) -> dic
             [column for column in COLUMNS if column not in ("recall", "unrecovered")],
         ),
         "cases": table(by_case, {"case": "Case"} | who, shared),
+        "findings": findings_table(
+            [*overall, *by_case], {"case": "Case", "estimator": "Estimator"}
+        ),
         "quantities": quantities,
         "failures": as_table(sweep.failures[["case", "seed", "estimator", "error"]])._replace(
             headings=["Case", "Seed", "Estimator", "Error"]

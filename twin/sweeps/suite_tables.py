@@ -52,18 +52,41 @@ COLUMNS: dict[str, tuple[str, str, Callable[[float], str]]] = {
     "unrecovered": ("Never recovered (%)", "Never\n(%)", _percent),
     "step_ms": ("Step time (ms)", "Step\n(ms)", _number),
 }
+FINDINGS: dict[str, tuple[str, str, Callable[[float], str]]] = {
+    "found": ("Events and faults found (%)", "Found\n(%)", _percent),
+    "right_place": ("At the right place (%)", "Right\nplace (%)", _percent),
+    "among_named": ("True place among those named (%)", "Among\nnamed (%)", _percent),
+    "delay_s": ("Delay (s)", "Delay\n(s)", _number),
+    "size_error": ("Size error (%)", "Size\nerror (%)", _percent),
+    "false_findings": ("False alarms in a run", "False\nin a run", _number),
+    "accused": ("Sound sensors accused per 1000 sensor-days", "Accused\n/1000 d", _number),
+}
 
 
 def cell(row: Row, column: str, *, interval: bool = True) -> Figure | None:
     """A figure, with its interval on a second line."""
-    write = COLUMNS[column][2]
+    write = (COLUMNS | FINDINGS)[column][2]
     mean, low, high = (row[key] for key in with_interval(column))
     if mean is None:
         return None
-    text = write(mean) if row["rank"] or row["yardstick"] else f"({write(mean)})"
+    text = write(mean) if row.get("rank", True) or row["yardstick"] else f"({write(mean)})"
     if interval and low is not None and write(low) != write(high):
         text += f"\n{write(low)}\N{EN DASH}{write(high)}"
     return Figure(text)
+
+
+def findings_table(
+    rows: Sequence[Row], labels: Mapping[str, str], *, narrow: bool = False
+) -> Table:
+    """Of the rows that have findings. ``labels`` has the heading of each column that names a row.
+    A ``narrow`` one is for the terminal, which has no room for the intervals."""
+    cells: list[list[Cell]] = [
+        [*(row[key] for key in labels), *(cell(row, key, interval=not narrow) for key in FINDINGS)]
+        for row in rows
+        if row["false_findings"] is not None
+    ]
+    headings = (terminal if narrow else page for page, terminal, _ in FINDINGS.values())
+    return Table([*labels.values(), *headings], cells)
 
 
 def _by_case(rows: Sequence[Row], name: Callable[[Row], str], columns: Sequence[str]) -> Table:
@@ -99,6 +122,9 @@ def terminal_tables(board: Board) -> Iterator[RenderableType]:
     honesty = [[name(row), *(cell(row, column) for column in rest)] for row in overall]
     yield drawn(Table(["Estimator", *headings(rest)], honesty))
     yield ""
+    named = [{**row, "estimator": name(row)} for row in overall]
+    if (found := findings_table(named, {"estimator": "Findings of"}, narrow=True)).rows:
+        yield from (drawn(found), "")
     ranking = [
         [
             *(row["rank"], name(row), cell(row, "ratio"), cell(row, "worst_ratio")),

@@ -10,7 +10,7 @@ from twin.results.report.terminal import YARDSTICK_NOTE, drawn, starred
 from twin.results.scores.summary import figure
 from twin.sweeps.results import Sweep, as_table
 from twin.sweeps.statistics import ALL
-from twin.sweeps.suite_tables import terminal_tables
+from twin.sweeps.suite_tables import findings_table, rows_of, terminal_tables
 
 
 def sweep_tables(sweep: Sweep) -> Iterator[RenderableType]:
@@ -24,6 +24,10 @@ def sweep_tables(sweep: Sweep) -> Iterator[RenderableType]:
             yield str(label)
         yield drawn(_errors(sweep, str(label), own), grouped=True)
         yield ""
+        rows = rows_of(sweep.findings[sweep.findings["variant"] == label])
+        if rows:
+            yield drawn(findings_table(rows, {"estimator": "Findings of"}, narrow=True))
+            yield ""
     if len(sweep.ranking):
         yield drawn(_ranking(sweep), grouped=bool(sweep.plan["vary"]))
     yield "\n± and the ranges are 95% intervals. Those against the best are paired by seed."

@@ -6,6 +6,7 @@ import shutil
 import tomllib
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -194,6 +195,42 @@ def test_names_from_files_stay_text(read, tmp_path):
     for place in "nav strong", "#notes li", "#channel-plot .annotation", "#network-0 .textpoint":
         assert page.text_content(place) == name
     assert f"gas/node/{name}/pressure" in page.locator("#sample-plot .ytick").all_text_contents()
+
+
+def test_findings_are_drawn_beside_the_truth_and_their_texts_stay_text(read, run, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "findings")
+    hostile = "<img src=x onerror=alert(1)>{place}</script>"
+    script = [
+        [900, "gas-leak", "gas/node/4", 600, 2.5, 0.7],
+        [900, "gas-leak", "gas/node/3", 600, 2.0, 0.3],
+        [1200, hostile, hostile, 1200],
+    ]
+    calibrated = [
+        [hostile, hostile, 0.1, 0.3, hostile, 0.5],
+        ["gas/node/2/pressure", "gain", 0.4, 0.1, "%", 0.5],
+    ]
+    mine = {"use": "detectives:Scripted", "script": script, "calibrated": calibrated}
+    scenario = {"duration": "30min", "history": "0s", "gas": {"network": "gas5"}}
+    scenario |= {"estimators": ["mine"], "estimator": {"mine": mine}}
+    scenario["sensor"] = [{"kind": "pressure"}]
+    scenario["event"] = [
+        {"kind": "gas-leak", "channels": "gas/node/3", "size": 2, "start": "10min"}
+    ]
+    with ThreadPoolExecutor() as pool:
+        page = read(pool.submit(run, scenario).result().folder)
+    timeline = traces(page, "finding-timeline")
+    assert timeline["really happened"]["x"][:2] == [10, 29]
+    assert timeline["findings of mine"]["x"] == [15, 20]
+    assert timeline["findings of mine"]["marker"]["symbol"] == ["circle", "x"]
+    page.select_option("#finding", "0")
+    on_map = traces(page, "finding-map-0")
+    assert on_map["finding"]["text"] == ["<b>gas-leak 70&#37;</b>", "<b>gas-leak 30&#37;</b>"]
+    assert on_map["really happened"]["x"] == on_map["finding"]["x"][1:]
+    assert "Gas leaks at gas node 4, 2.5 kg/s" in page.inner_text("#findings-table")
+    assert "Found, with 30% for the true place" in page.inner_text("#incidents-table")
+    assert "This meter reads 0.4% high\t0.204% to 0.596%" in page.inner_text("#calibrations-table")
+    assert not page.is_visible("#other-calibrations-table")
+    assert hostile in page.inner_text("#findings-table") and not page.query_selector("main img")
 
 
 def test_a_long_run_keeps_a_single_spike(read, tmp_path):

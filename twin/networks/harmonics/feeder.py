@@ -124,6 +124,13 @@ class FeederSession:
         if not opened:
             feeder.nominal.check(self._circuits[1], self.engine.tolerance_pu)
 
+    @property
+    def load_kw(self) -> Floats:
+        """The nominal power of each of the feeder's loads."""
+        loads = np.array([part.load for part in self._parts], dtype=np.intp)
+        kw = [part.kva.real for part in self._parts]
+        return np.bincount(loads, kw, len(self.feeder.loads)).astype(float)
+
     def circuit(self, order: int) -> Circuit:
         return self._circuits[order]
 

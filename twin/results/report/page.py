@@ -12,9 +12,12 @@ from twin.channels import network_of
 from twin.clock import UNITS_S
 from twin.estimation.checks import is_failure
 from twin.results.report.accuracy import Accuracy
+from twin.results.report.calibrations import Calibrations
 from twin.results.report.delivery import Delivery
 from twin.results.report.diagrams import diagrams
 from twin.results.report.export import write_csv
+from twin.results.report.finding_plots import finding_plots
+from twin.results.report.findings import Findings
 from twin.results.report.recording import Recording
 from twin.results.report.recording_plots import recording_plots
 from twin.results.report.rendering import colours_of, render
@@ -24,12 +27,12 @@ from twin.results.report.tables import tables
 from twin.results.report.traces import Traces
 from twin.results.report.verdict import Verdict
 from twin.results.report.windows import packed_windows, read_windows
-from twin.results.scores.summary import is_yardstick, marked, remarks, step_ms
+from twin.results.scores.summary import counted, is_yardstick, marked, remarks, step_ms
 from twin.results.store.folder import read_run
 
 SCRIPTS = (
     *("data", "figures", "channel", "networks", "accuracy", "delivery", "harmonics"),
-    *("state", "held_out", "main"),
+    *("state", "held_out", "findings", "main"),
 )
 
 
@@ -53,9 +56,17 @@ def write_report(folder: Path, metrics: Mapping[str, Any]) -> None:
         data |= recording_plots(folder, run, recording, survey)
         found |= recording.tables()
         write_csv(folder / "state.csv", recording.state.table())
+    context["findings"] = findings = Findings(folder, run, metrics)
+    context["calibrations"] = calibrations = Calibrations(folder)
+    found |= findings.tables() | calibrations.tables()
+    if findings.estimators:
+        data["findings"] = finding_plots(findings, run, survey.estimators, data["diagrams"])
     texts, said = {"scenario.toml": tomli_w.dumps(run["scenario"])}, remarks(run, metrics)
     context["failed_checks"] = [
-        text for level, text in remarks(run, metrics) if level == "warning" and is_failure(text)
+        f"{name}: {counted(record, event)}"
+        for name, record in run["estimators"].items()
+        for event in record["events"]
+        if is_failure(event)
     ]
     render(folder, "page.html", SCRIPTS, data, found, texts, remarks=said, **context)
 

@@ -3,13 +3,13 @@
 import cmath
 import math
 from collections.abc import Mapping
-from datetime import datetime, timedelta
 from itertools import groupby
 from typing import Any, NamedTuple
 
 from twin.channels import network_of, partner, quantity_of
 from twin.clock import format_duration
 from twin.results.report.export import Cell, Figure, Table
+from twin.results.report.wording import when
 from twin.results.scores.held_out import Z95
 from twin.results.scores.summary import figure
 
@@ -57,12 +57,7 @@ class State:
         self.kinds = [_kind(key, channels) for key, channels in by_ending.items() if channels]
 
     def when(self, time_s: float) -> str:
-        """In the UTC offset that the recording has at time zero."""
-        if not (start := self._run["replay"].get("start")):
-            return format_duration(time_s)
-        date = datetime.fromisoformat(start) + timedelta(seconds=time_s)
-        finest = "milliseconds" if date.microsecond else "seconds" if date.second else "minutes"
-        return f"{date.replace(tzinfo=None).isoformat(' ', finest)} {date.tzname() or ''}".strip()
+        return when(self._run, time_s)
 
     def written(self, channel: str) -> Figure:
         return with_interval(self.latest[channel]["value"], self.latest[channel]["std"])

@@ -9,7 +9,9 @@ from rich.console import RenderableType
 from rich.text import Text
 
 from twin.results.report.export import Cell, Table, percent, shown
+from twin.results.report.findings import summary_table
 from twin.results.report.recording import Recording
+from twin.results.report.wording import chance, sentence, when
 from twin.results.scores.ranking import overall, to_lowest
 from twin.results.scores.summary import YARDSTICK, is_yardstick, ranked_by, score_rows, step_ms
 
@@ -20,6 +22,16 @@ HELD_OUT = {
     "Bias": "Bias",
     "95% coverage": "95%\ncover",
     "Intervals": "Intervals",
+}
+FINDINGS = {
+    "Estimator": "Findings of",
+    "Found": "Found",
+    "Right place": "Right\nplace",
+    "Among named": "Among\nnamed",
+    "Mean delay": "Mean\ndelay",
+    "Size error": "Size\nerror",
+    "False alarms": "False\nalarms",
+    "Per 1000 sensor-days": "Accused\n/1000 d",
 }
 WIDTH, LEAST_LABEL = 80, 10
 YARDSTICK_NOTE = f"* A yardstick: {YARDSTICK}."
@@ -59,6 +71,7 @@ def drawn(content: Table, grouped: bool = False) -> table.Table:
 def run_tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[RenderableType]:
     if "recording" in metrics:
         yield from _lead(Recording(run, metrics), shortened(metrics["estimators"]))
+    yield from _latest_findings(run, metrics)
     full, metrics = metrics, _relabelled(metrics)
     finished = {name: own for name, own in metrics["estimators"].items() if not own["failed"]}
     harmonics = {name: own["harmonics"] for name, own in finished.items() if own["harmonics"]}
@@ -67,6 +80,7 @@ def run_tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[R
         (_orders(harmonics), True),
         (_sources(harmonics), False),
         (_consistency(finished), True),
+        (_findings({"estimators": finished}), False),
         (_ranking(run, full), False),
     ):
         if content.rows:
@@ -96,6 +110,25 @@ def _lead(recording: Recording, short: Mapping[str, str]) -> Iterator[Renderable
         rows = [[row[0], short[str(row[1])], *(row[n] for n in columns)] for row in scores.rows]
         content = Table(["Held out", "Estimator", *HELD_OUT.values()], rows, scores.best)
         yield from (recording.about_held_out(), drawn(content, grouped=True), "")
+
+
+def _latest_findings(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[Text]:
+    """Where there is no truth to score them by."""
+    for name, own in metrics["estimators"].items():
+        if latest := (own.get("findings") or {}).get("latest"):
+            count = own["findings"]["alarms"]
+            cut = f", the last {len(latest)} of {count:,}" * (count > len(latest))
+            yield Text(f"What {name} found{cut}", "bold")
+            for each in latest:
+                said = sentence(each["kind"], each["element"], each["size"])
+                yield Text(f"- {when(run, each['start'])}: {said} ({chance(each['probability'])})")
+            yield Text()
+
+
+def _findings(metrics: Mapping[str, Any]) -> Table:
+    full = summary_table(metrics)
+    columns = [full.headings.index(heading) for heading in FINDINGS]
+    return Table(list(FINDINGS.values()), [[row[n] for n in columns] for row in full.rows])
 
 
 def starred(name: str, yardstick: bool) -> str:

@@ -12,6 +12,7 @@ from twin.clock import parse_duration
 from twin.results.scores import channels as channel_scores
 from twin.results.scores.aligned import Lookup, Reader
 from twin.results.scores.channels import Means, number
+from twin.results.scores.findings import finding_scores
 from twin.results.scores.harmonics import harmonic_scores
 from twin.results.scores.held_out import add_to_quantities, held_out_scores
 from twin.results.scores.recording import recording_scores
@@ -48,7 +49,7 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
         for each in flags.values():
             each |= dict.fromkeys(("faulty", "precision", "recall", "false_alarms"))
 
-    estimators = {}
+    estimators, findings = {}, finding_scores(folder, run, int(measured.sum()))
     for name in dict.fromkeys(scenario["estimators"]):
         own_number, record = (
             reader.names["estimator"].get(name, -1),
@@ -65,6 +66,7 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
             "nis": nis.get(own_number, {}),
             "bad_data": flags.get(own_number),
             "faults": courses[own_number].around(troubles),
+            "findings": findings.get(name),
             "harmonics": harmonic_scores(own_means, reader, measured, scenario),
             "channels": channel_scores.of_channels(own_means, channels, measured),
         }

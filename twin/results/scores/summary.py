@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from twin.clock import format_duration, parse_duration
+from twin.errors import suggest
 from twin.estimation.checks import is_failure
+from twin.estimation.findings import KINDS
 from twin.results.scores.held_out import held_out_remarks
 
 UNLIKELY_NIS = 25.0
@@ -112,6 +114,11 @@ def remarks(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> list[tuple[st
     if run["finished"]:
         silent = [name for name in metrics["estimators"] if name not in run["estimators"]]
         found += [("error", f"{name} made no estimate; {NO_ESTIMATE}") for name in silent]
+    found += [
+        ("warning", f'{name} reported "{kind}", a kind that no scenario has{suggest(kind, KINDS)}')
+        for name, own in metrics["estimators"].items()
+        for kind in (own.get("findings") or {}).get("unknown_kinds", ())
+    ]
     found += [("warning", warning) for warning in run["warnings"]]
     fates = metrics.get("delivery") or {}
     missed = fates.get("folded in", 0) + fates.get("late", 0)

@@ -69,6 +69,17 @@ TABLES = {
             ("probability", _NUMBER),
         ]
     ),
+    "incidents": pa.schema(
+        [
+            _TIME,
+            ("kind", _TEXT),
+            ("element", _TEXT),
+            ("size", _NUMBER),
+            ("origin", _TEXT),
+            ("end", _NUMBER),
+            ("cause", _TEXT),
+        ]
+    ),
     "calibrations": pa.schema(
         [
             _TIME,
@@ -82,7 +93,7 @@ TABLES = {
         ]
     ),
 }
-LATER_TABLES = ("events", "calibrations")  # which the first releases did not write
+LATER_TABLES = ("events", "incidents", "calibrations")  # which the first releases did not write
 FILES = (
     *(f"{name}.parquet" for name in TABLES),
     "held_out.parquet",

@@ -75,6 +75,8 @@ class Recorder:
                 self._add_truth(self._now, held)
         if samples := log.get("measurements"):
             self.tables["measurements"].add(len(samples["channel"]), **samples)
+        if incidents := log.get("incidents"):
+            self.tables["incidents"].add(len(incidents["element"]), **incidents)
         if "estimator" in log:
             self._add_estimator(log)
 

@@ -11,6 +11,7 @@ loadData().then(async () => {
   const sections = {
     state: setUpState,
     "held-out": setUpHeldOut,
+    findings: setUpFindings,
     networks: setUpNetworks,
     channels: setUpChannels,
     accuracy: setUpAccuracy,
