@@ -7,7 +7,10 @@ import twin
 from twin import InputError
 from twin.pipeline.history import prepare
 from twin.recordings.hold_out import groups_of, without
-from twin.results.scoring import metrics_only, unscored
+from twin.results.scores.metrics import compute_metrics
+from twin.results.scores.summary import remarks
+from twin.results.scoring import metrics_only, score, unscored
+from twin.results.store.folder import write_json
 from twin.scenario.study import Study
 
 GAS = {
@@ -195,3 +198,48 @@ def test_the_command_prints_the_state_first_and_names_its_options(wide, command,
     assert max(map(len, shown.partition("note:")[0].splitlines())) <= 80
     table = pd.read_csv(tmp_path / "out" / "held_out.csv")
     pd.testing.assert_frame_equal(table, twin.load(tmp_path / "out").held_out_scores)
+
+
+class Needy(Spy):
+    """Cannot do without one sensor."""
+
+    def __init__(self, setup, error="ValueError"):
+        super().__init__(setup)
+        if P3 not in [self.view.model.channels[row] for row in self.view.measured]:
+            raise {"ValueError": ValueError, "KeyboardInterrupt": KeyboardInterrupt}[error]("no P3")
+
+
+def test_an_estimator_that_fails_in_one_turn_is_not_ranked(wide, replay):
+    names = [f"{__name__}:Needy", "wls"]
+    results = replay(wide, hold_out=[P2, P3], hold_out_each="channel", estimators=names)
+    assert list(results.ranking.index) == ["wls"]
+    (error,) = [text for level, text in remarks(results.run, results.metrics) if level == "error"]
+    assert f"is not ranked: without {P3} it failed" in error
+
+
+def test_the_turns_before_an_interruption_can_be_reported(wide, tmp_path):
+    wide.to_csv(tmp_path / "export.csv")
+    options = {"use": f"{__name__}:Needy", "error": "KeyboardInterrupt"}
+    keys, out = GAS | {"estimators": ["needy"], "estimator": {"needy": options}}, tmp_path / "out"
+    with pytest.raises(KeyboardInterrupt):
+        twin.replay(
+            keys, tmp_path / "export.csv", out=out, hold_out=[P2, P3], hold_out_each="channel"
+        )
+    results = score(out)
+    assert list(results.held_out_scores["channel"]) == [P2]
+    assert "only 1 of 2 turns" in (out / "report.html").read_text("utf-8")
+
+
+def test_a_replay_of_an_earlier_release_gets_the_state_and_the_suspects(wide, replay):
+    results = replay(wide, estimators=["wls"])
+    del results.run["sampling"]
+    write_json(results.folder / "run.json", results.run)
+    assert compute_metrics(results.folder)["recording"] == results.metrics["recording"]
+
+
+def test_the_last_phasor_is_not_held_out_where_angles_count_from_a_clock():
+    study = Study(GRID | {"estimation": {"common_angle": True}})
+    with pytest.raises(InputError, match="no phasor is left"):
+        groups_of(study, ["*/v_re"], None)
+    assert "pmu/4" not in [group.name for group in groups_of(study, [], "device")]
+    assert study.notes[-1].startswith("pmu/4 is not held out")

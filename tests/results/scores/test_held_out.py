@@ -117,7 +117,7 @@ def test_an_estimator_cannot_win_by_leaving_readings_out(tmp_path):
     said = [text for level, text in remarks(results.run, results.metrics) if level == "warning"]
     assert said == [
         "shy is not ranked: it estimated only 5 of 10 held-out readings",
-        f"held out, but with no reading to score: {B}",
+        f"held out, but with no reading and estimate to compare: {B}",
     ]
 
 

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twin.arrays import Floats, Ints
 from twin.results.report.packing import listed, packed_rows
 from twin.results.report.recording import Recording
 from twin.results.report.state import place_of
 from twin.results.report.survey import Survey
-from twin.results.report.thinning import Envelope, Times
+from twin.results.report.thinning import Axis, Times
 from twin.results.scores.held_out import compared
 from twin.results.scores.summary import figure
 
 BUDGET_POINTS = 500_000  # of all held-out series together, which is about 1.5 MB of the page
-FEWEST_POINTS, MOST_POINTS = 40, 2000
+FEWEST_POINTS, MOST_POINTS = 40, 1000
 
 
 def recording_plots(
@@ -68,19 +69,16 @@ def _held_out(
     for piece in compared(folder, run):
         times.add(piece["time"].to_numpy())
     points = BUDGET_POINTS // (count * (1 + len(survey.estimators)))
-    axis = times.axis(min(max(points, FEWEST_POINTS), MOST_POINTS))
-    readings, estimates = Envelope(count, axis), Envelope(count * len(survey.estimators), axis)
-    sigmas, stds = (np.full((each.series, len(axis)), np.nan) for each in (readings, estimates))
+    axis = times.axis(min(max(points, FEWEST_POINTS), MOST_POINTS), per_bin=1)
+    readings, estimates = _Firsts(count, axis), _Firsts(count * len(survey.estimators), axis)
     keys = pd.MultiIndex.from_tuples(scores)
     for piece in compared(folder, run):
         series = keys.get_indexer(pd.MultiIndex.from_frame(piece[["group", "channel"]]))
         own_rows, series = piece[series >= 0], series[series >= 0]  # not an unfinished turn's
         times_s = own_rows["time"].to_numpy()
         row = pd.Index(survey.estimators).get_indexer(own_rows["estimator"]) * count + series
-        readings.add(series, times_s, own_rows["reading"].to_numpy())
-        estimates.add(row, times_s, own_rows["estimate"].to_numpy())
-        np.fmax.at(sigmas, (series, axis.bins(times_s)), own_rows["sigma"].to_numpy())
-        np.fmax.at(stds, (row, axis.bins(times_s)), own_rows["std"].to_numpy())
+        readings.add(series, times_s, own_rows[["reading", "sigma"]].to_numpy())
+        estimates.add(row, times_s, own_rows[["estimate", "std"]].to_numpy())
     shown = ("rmse", "bias", "coverage", "intervals", "reading_std", "sigma")
     return {
         "series": [
@@ -91,8 +89,29 @@ def _held_out(
             }
             for (group, channel), own in scores.items()
         ],
-        "times": listed(axis.points(), 12),
+        "times": listed(axis.starts, 12),
         "binSeconds": axis.width_s,
-        "readings": {"values": packed_rows(readings.values()), "stds": packed_rows(sigmas, 8)},
-        "estimates": {"values": packed_rows(estimates.values()), "stds": packed_rows(stds, 8)},
+        "readings": readings.packed(),
+        "estimates": estimates.packed(),
     }
+
+
+class _Firsts:
+    """The first value and σ in each bin. Extremes, as the other plots keep them, would set the
+    readings beside estimates of other times, and show nothing of the coverage."""
+
+    def __init__(self, series: int, axis: Axis) -> None:
+        self._axis, self._times_s = axis, np.full((series, len(axis)), np.inf)
+        self._kept = np.full((series, len(axis), 2), np.nan)
+
+    def add(self, series: Ints, times_s: Floats, values: Floats) -> None:
+        bins = self._axis.bins(times_s)
+        np.minimum.at(self._times_s, (series, bins), times_s)
+        first = times_s == self._times_s[series, bins]
+        self._kept[series[first], bins[first]] = values[first]
+
+    def packed(self) -> dict[str, Any]:
+        return {
+            "values": packed_rows(self._kept[..., 0]),
+            "stds": packed_rows(self._kept[..., 1], 8),
+        }

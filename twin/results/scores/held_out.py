@@ -105,7 +105,12 @@ def held_out_remarks(
     found += [("warning", f"without {listed(names)}: {text}") for text, names in turns.items()]
     scored = {row["channel"] for row in held_out["channels"] if row["samples"]}
     if unscored := [name for each in groups for name in each["channels"] if name not in scored]:
-        found.append(("warning", f"held out, but with no reading to score: {listed(unscored)}"))
+        found.append(
+            (
+                "warning",
+                f"held out, but with no reading and estimate to compare: {listed(unscored)}",
+            )
+        )
     return found
 
 

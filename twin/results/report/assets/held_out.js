@@ -29,13 +29,8 @@ function setUpHeldOut() {
 }
 
 function heldOutPoints(block, row) {
-  const { times, binSeconds } = data.heldOut;
-  const stds = unpackRow(block.stds, row);
-  return unpackRow(block.values, row).map((y, n) => ({
-    x: onAxis(times[n]),
-    y,
-    std: stds[binSeconds ? n >> 1 : n],
-  }));
+  const [times, stds] = [data.heldOut.times, unpackRow(block.stds, row)];
+  return unpackRow(block.values, row).map((y, n) => ({ x: onAxis(times[n]), y, std: stds[n] }));
 }
 
 function drawHeldOut(id) {
@@ -60,7 +55,7 @@ function drawHeldOut(id) {
   const traces = [
     shaded("with the sensor's σ", together, "22"),
     shaded("its 95% band", points, "44"),
-    { ...estimatorLine(number), line: { color: colour, width: 1.5 }, ...xy(points) },
+    { ...estimatorLine(number), line: { color: colour, width: 1.2 }, ...xy(points) },
     {
       name: "held-out reading",
       ...xy(readings.filter((point) => point.y !== null)),
@@ -78,6 +73,6 @@ function drawHeldOut(id) {
     Number.isFinite(rmse) && `RMSE ${rounded(rmse)} ${unit}, bias ${rounded(bias)} ${unit}.`,
     intervals &&
       `The outer band holds ${Math.round(100 * coverage)}% of the readings (intervals: ${intervals}).`,
-    thinningNote(binSeconds),
+    thinningNote(binSeconds, "its first reading and the estimate of that"),
   );
 }
