@@ -78,7 +78,7 @@ def run(
 @_memory_explained()
 def replay(
     scenario: str | Path | Mapping[str, Any],
-    measurements: str | Path,
+    measurements: str | Path | Sequence[str | Path],
     *,
     out: str | Path | None = None,
     seed: int | None = None,
@@ -90,7 +90,9 @@ def replay(
     hold_out_each: str | None = None,
     **form: Any,
 ) -> "Results":
-    """Run a scenario's estimators on a file of measurements, and score them by their innovations.
+    """Run a scenario's estimators on recorded measurements, and score them by their innovations.
+
+    ``measurements`` is a file, a pattern such as ``"scada_*.csv"``, a folder, or a list of those.
 
     Channels that match a pattern in ``hold_out`` never reach an estimator, and score its estimates
     instead. ``hold_out_each`` holds out each "channel", "device" or "pattern" in turn.
@@ -100,20 +102,18 @@ def replay(
     """
     from twin.progress import shown
     from twin.recordings.hold_out import patterns_of
-    from twin.recordings.reader import Form
+    from twin.recordings.reader import Form, files_of
     from twin.recordings.replay import replay_study
     from twin.recordings.turns import replay_holding_out
     from twin.scenario.study import Study, with_choices
     from twin.scenario.user_estimators import folders_of, looking_in
 
-    if not isinstance(measurements, str | Path):
-        raise InputError("measurements: give a file; save a DataFrame with to_parquet() first")
     with looking_in(folders_of(scenario)):
         study = Study(scenario, with_choices(set, seed, estimators), replayed=True)
     with shown(progress):
-        path = Path(measurements).expanduser()
+        paths = files_of(measurements, study.files())
         return replay_holding_out(
-            lambda study, folder: replay_study(study, path, Form(**form), folder, overwrite),
+            lambda study, folder: replay_study(study, paths, Form(**form), folder, overwrite),
             study,
             _folder(out),
             patterns_of(hold_out),

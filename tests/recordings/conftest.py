@@ -4,9 +4,11 @@ import pandas as pd
 import pytest
 
 from twin.recordings.alignment import Aligned
-from twin.recordings.reader import Form, read_recording
+from twin.recordings.reader import Form, files_of, read_recording
 from twin.recordings.spill import spill_near
 from twin.scenario.study import Study
+
+GAS = {"history": "0s", "estimators": ["robust-wls"], "gas": {"network": "gas5"}}
 
 
 @pytest.fixture
@@ -19,7 +21,7 @@ def aligned(tmp_path):
         else:
             table.to_parquet(path := tmp_path / "m.parquet")
         study = Study(keys, {"history": history}, replayed=True)
-        recorded = read_recording(path, study.measured, Form())
+        recorded = read_recording(path, study, Form())
         with spill_near(tmp_path) as spill:
             found = Aligned(recorded, study, spill)
             tables = [
@@ -39,3 +41,41 @@ def aligned(tmp_path):
         )
 
     return align
+
+
+class Read:
+    """An export, read through a tag map."""
+
+    def __init__(self, study, paths, form):
+        self.study, self.recorded = study, read_recording(paths, study, Form(**form))
+        self.samples = pd.concat(self.recorded.pieces()).sort_values("time", kind="stable")
+        self.notes = "\n".join([*self.recorded.notes, *study.notes])
+
+    def of(self, channel):
+        return self.samples[self.samples["channel"] == channel].dropna(subset="value")
+
+    def values(self, channel):
+        return self.of(channel)["value"].tolist()
+
+    def stamps(self, channel):
+        return self.recorded.midnight + pd.to_timedelta(self.of(channel)["time"].to_numpy(), "s")
+
+    def period_s(self, channel):
+        return next(probe.period_s for probe in self.study.probes if probe.channel == channel)
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Takes the export's text or files, and the map's rows or whole text."""
+
+    def call(export, tags, networks=GAS, keys=None, **form):
+        if isinstance(export, str):
+            (tmp_path / "export.csv").write_text(export, encoding="utf-8")
+            export = tmp_path / "export.csv"
+        text = tags if isinstance(tags, str) else "\n".join(["tag,channel,unit", *tags])
+        (tmp_path / "tags.csv").write_text(text, encoding="utf-8")
+        table = {"tags": str(tmp_path / "tags.csv")} | (keys or {})
+        study = Study(networks | {"recording": table}, replayed=True)
+        return Read(study, files_of(export, study.files()), form)
+
+    return call

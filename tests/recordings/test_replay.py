@@ -119,9 +119,8 @@ def test_time_zero_falls_on_a_sample_of_the_slowest_sensors(aligned):
     ("text", "message"),
     [
         ("time,pressure 2\n0,30\n", 'but has "pressure 2"'),
-        (f"time,{P2} (kPa)\n0,3000\n", "convert it to bar"),
+        (f"time,{P2} (kW)\n0,3000\n", "is a unit of power"),
         (f"time,{P2}\n0,30\n300,3O\n", f"line 3, column {P2}"),
-        (f"time,{P2}\n0,30\n300,-9999\n", "missing-value mark"),
         (f"time,{P2}\n0,30\n0,31\n", "line 2 and line 3"),
         (f"time,{P2}\n2024-03-14 06:00,30\n2024-03-14 06:05,30\n", "nothing after the history"),
         (f"time,{P2}\n2024-03-14 06:00,30\n2042-03-14 06:05,30\n", "stray"),

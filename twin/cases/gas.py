@@ -18,10 +18,13 @@ GAS_CASES = {
     "gas7": "A meshed 4 bar town network of our own design: one source, 5 sinks, 0.3 kg/s",
 }
 SOUND_SPEED = 340.0
+NORMAL_DENSITIES = {"gaslib40": 0.785}  # kg/m³, as in GasLib's file
 
 
 @cache
 def gas_case(name: str) -> GasNetwork:
     folder = Path(__file__).parent
     network = read_gas_tables(folder / f"{name}-nodes.csv", folder / f"{name}-pipes.csv")
-    return replace(network, name=name, sound_speed=SOUND_SPEED)
+    return replace(
+        network, name=name, sound_speed=SOUND_SPEED, normal_density=NORMAL_DENSITIES.get(name)
+    )

@@ -63,7 +63,7 @@ def run(
 
 def replay(
     scenario: Scenario,
-    measurements: Annotated[Path, typer.Argument(help="A CSV, Excel or Parquet file.")],
+    measurements: Annotated[list[Path], typer.Argument(help="CSV, Excel or Parquet files.")],
     out: Out = None,
     seed: Seed = None,
     estimator: Estimators = None,

@@ -109,6 +109,8 @@ def _measured(study: Study, part: str) -> list[str]:
 def _key(study: Study) -> str:
     keys = {key: value for key, value in study.resolved().items() if key in SHAPING_KEYS}
     keys["held out"] = sorted(study.held_out)
+    if study.tags.tags:  # whose sensors follow from more than the map's file
+        keys["sensor"] = repr(study.probes)
     code = cache.code_digest(
         *("cases", "networks", "plants", "readers", "scenario", "sensing"),
         *("estimation/models", "pipeline"),

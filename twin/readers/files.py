@@ -115,6 +115,20 @@ def decode(
     return unicodedata.normalize("NFC", text), guessed
 
 
+def codec_of(start: bytes, names: Sequence[str], encoding: str | None) -> str:
+    """For the rest of a file that begins so, where there is no byte-order mark to go by."""
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name if name == "utf-8" else name + ("-le" if mark[0] == 0xFF else "-be")
+    if encoding is None and start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if encoding is not None:
+        return encoding
+    whole = start[: start.rfind(b"\n") + 1]
+    page = "utf-8" if _is_utf8(whole) else _guess(whole, names)[1]
+    return page if page in _CODE_PAGES else "utf-8"
+
+
 def _is_utf8(data: bytes) -> bool:
     return data.decode(errors="ignore").encode() == data
 

@@ -1,6 +1,7 @@
 """Runs a study's estimators on recorded measurements. Nothing is simulated, and no truth known."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -24,20 +25,19 @@ from twin.scenario.study import Study
 
 
 def replay_study(
-    study: Study, path: Path, form: Form, out: Path | None, overwrite: bool = False
+    study: Study, paths: Sequence[Path], form: Form, out: Path | None, overwrite: bool = False
 ) -> Results:
     if not study.probes:
-        raise InputError(f"{study.name}: has no [[sensor]]; add those that made the recording")
+        raise InputError(f"{study.name}: has no [[sensor]] and no tag map; add one of them")
     if not study.estimators:
         raise InputError(f"{study.name}: has no estimators; name one with --estimator")
-    if path.joinpath("measurements.parquet").exists():
-        path /= "measurements.parquet"
+    path = paths[0]
     if out and out.resolve() == path.resolve().parent and (out / "run.json").exists():
         raise InputError(f"{out}: holds the run that is replayed; choose another folder")
-    recorded = read_recording(path, study.measured, form)
+    recorded = read_recording(paths, study, form)
     with threadpool_limits(1), spill_near(out) as spill:
         aligned = Aligned(recorded, study, spill)
-        about = _description(study, path, aligned)
+        about = _description(study, paths, recorded.name, aligned)
         if about["replay"]["history"] == "recorded":
             setup, warnings = from_recording(study, aligned.past(), aligned.past_s), list[str]()
         else:
@@ -50,7 +50,7 @@ def replay_study(
         return output.results_of(work, aligned.duration_s)
 
 
-def _description(study: Study, path: Path, aligned: Aligned) -> dict[str, Any]:
+def _description(study: Study, paths: Sequence[Path], name: str, aligned: Aligned) -> dict[str, Any]:
     past_s = aligned.past_s
     is_recorded = aligned.start is not None or past_s > 0
     if is_recorded:
@@ -61,12 +61,12 @@ def _description(study: Study, path: Path, aligned: Aligned) -> dict[str, Any]:
             f"the history is the scenario's simulated {format_duration(study.scenario.history)}, "
             "as the recording counts seconds from zero"
         )
-    counted = [f"{path.name}: {count:,} samples {cause}" for cause, count in aligned.counts.items()]
+    counted = [f"{name}: {count:,} samples {cause}" for cause, count in aligned.counts.items()]
     common = description(study)
     return common | {
         "scenario": common["scenario"] | {"duration": format_duration(aligned.duration_s)},
         "inputs": common["inputs"]
-        | ({str(path.absolute()): cache.file_digest(path)} if path.is_file() else {}),
+        | {str(path.absolute()): cache.file_digest(path) for path in paths if path.is_file()},
         "notes": [history, *counted, *aligned.notes, *study.notes],
         "lag_s": aligned.lag_s,
         "sampling": common["sampling"]

@@ -17,6 +17,7 @@ from twin.scenario.checker import Checker, Source
 from twin.scenario.couplings import read_couplings
 from twin.scenario.estimators import read_estimators, yardsticks_in
 from twin.scenario.faults import build_fault, selected
+from twin.scenario.schema.recording import Recording
 from twin.scenario.schema.top import NETWORKS
 from twin.scenario.sensors import probes_of, readings_of, sensors_in
 from twin.scenario.sites.base import Site, Where, Wiring
@@ -24,6 +25,7 @@ from twin.scenario.sites.feeder import FeederSite
 from twin.scenario.sites.gas import GasSite
 from twin.scenario.sites.grid import GridSite
 from twin.scenario.sites.heat import HeatSite
+from twin.scenario.tags import TagMap
 from twin.sensing.sensors import Probe, Sensors
 
 MAX_STEPS = 20_000_000  # of any one simulator, history included
@@ -64,6 +66,7 @@ class Study:
         self.probes: list[Probe] = []
         self._taken: set[str] = set()
         check.each("sensor", self._add_sensor)
+        self._read_tags()
         self.measured = [probe.channel for probe in self.probes]
         check.each("event", self._add_event)
         check.each("fault", self._check_fault)
@@ -71,7 +74,9 @@ class Study:
         check.each("concentrator", self._check_channels)
         if replayed:
             self._drop_yardsticks()
-        self.estimators = read_estimators(check, self.periods_s)
+        # What depends on the periods is checked when the recording has given them.
+        is_open = replayed and self.open_periods
+        self.estimators = read_estimators(check, (lambda _: [0.0]) if is_open else self.periods_s)
         self.notes += [choice.note for choice in self.estimators.values() if choice.note]
         first_step = partial(self.plant, span=self.run_span._replace(end_s=1.0))
         self.attached, self.wires = read_attached(
@@ -152,6 +157,8 @@ class Study:
     def files(self) -> Iterator[Path]:
         for site in self.sites.values():
             yield from site.files
+        if self.tags.keys.tags:
+            yield Path(self.tags.keys.tags)
 
     def resolved(self) -> dict[str, Any]:
         """The scenario with its defaults filled in. It reads back as the same study."""
@@ -188,6 +195,36 @@ class Study:
             )
         self._taken.update(each.channel for each in readings)
         self.probes += probes_of(table, readings)
+
+    def _read_tags(self) -> None:
+        check, keys = self._check, self.scenario.recording or Recording()
+        self.tags = TagMap(self.sites, keys)
+        self.open_periods: set[str] = set()  # the channels whose period a recording is to give
+        if not keys.tags:
+            return
+        before = len(check.problems.found)
+        if set(self.sites) == set(self.scenario.networks()) and not check.damaged & set(NETWORKS):
+            with check.problems.at():
+                self.tags.read(Path(keys.tags), check.problems)
+        if not self.tags.tags or len(check.problems.found) > before:
+            check.damaged.add("sensor")
+        self.probes = self.tags.probes(self.probes)
+        self.notes += self.tags.notes
+        if not keys.period:
+            self.open_periods = {p.channel for p in self.probes} - self._taken
+            self.open_periods -= {c for t in self.tags.tags if t.row.period_s for c in t.channels}
+
+    def set_periods(self, periods_s: Mapping[str, float]) -> None:
+        """Of the channels in ``open_periods``. Those that are left out keep the default."""
+        if self.open_periods:
+            self.probes = [
+                probe._replace(period_s=periods_s.get(probe.channel, probe.period_s))
+                for probe in self.probes
+            ]
+            self.open_periods = set()
+            self.estimators = read_estimators(self._check, self.periods_s)
+            self._check_size(replayed=True)
+            self._check.problems.raise_any()
 
     def _add_event(self, table: Any, where: Where) -> None:
         self._check.need(*NETWORKS)

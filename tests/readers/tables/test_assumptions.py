@@ -176,6 +176,8 @@ def test_a_note_is_printed_where_the_output_cannot_hold_its_letters(tmp_path, mo
 
 
 def test_a_recording_s_note_names_the_option_of_replay(tmp_path):
-    (path := tmp_path / "log.csv").write_bytes(b"time,gas/node/S\xfcd/load\n0,1\n300,2\n")
-    (said,) = read_recording(path, ["gas/node/Süd/load"], Form()).notes
-    assert "set --encoding" in said
+    (path := tmp_path / "log.csv").write_bytes(b"time,gas/node/2/load,S\xfcd\n0,1,1\n300,2,1\n")
+    study = Study({"gas": {"network": "gas5"}, "sensor": [{"kind": "flow"}]})
+    recorded = read_recording(path, study, Form())
+    assert len(list(recorded.pieces())) == 1
+    assert "set --encoding" in recorded.notes[0]

@@ -92,6 +92,7 @@ class GasNetwork:
     sound_speed: float  # m/s
     aliases: Mapping[str, str] = field(default_factory=dict)  # other names for nodes
     gas: Compressibility = field(default_factory=Papay)
+    normal_density: float | None = None  # kg/m³ at 0 °C and 1.01325 bar, if the file says
     is_real: bool = False  # whether the gas's compressibility factor counts
     usual_bar: Mapping[str, float] = field(default_factory=dict)  # by node, for a real gas
     wandering: tuple[str, ...] = ()  # the held sources whose pressures are given with the loads

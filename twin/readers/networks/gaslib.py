@@ -113,7 +113,15 @@ def read_gaslib(
         _note_unread(scn)
     sound_speed = ideal_sound_speed(gas.temperature_k, gas.molar_mass)
     papay = Papay(gas.temperature_k, *map(fmean, zip(*points, strict=True)))
-    return GasNetwork(net.name, tuple(nodes), tuple(pipes), tuple(links), sound_speed, gas=papay)
+    return GasNetwork(
+        net.name,
+        tuple(nodes),
+        tuple(pipes),
+        tuple(links),
+        sound_speed,
+        gas=papay,
+        normal_density=gas.norm_density,
+    )
 
 
 def _note_unread(file: Document) -> None:

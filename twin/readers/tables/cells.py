@@ -58,19 +58,28 @@ def read_grids(
 ) -> list[Grid]:
     """One grid, or one for each sheet. The content decides the format, as extensions often lie."""
     data = read_bytes(path)
-    for signature, what in _OTHER_FORMATS.items():
-        if data.startswith(signature):
-            raise InputError(f"{path.name}: is {what}")
+    _refuse_other_formats(data, path.name)
     if data.startswith(b"PK\x03\x04"):
         return _read_workbook(path, sheet)
     if sheet is not None:
         raise InputError(f"{path.name}: is not an Excel workbook; remove sheet")
     if data.startswith(b"PAR1"):
         return [_read_parquet(path, encoding)]
-    text, guessed = decode(data, path.name, names, encoding)
-    check_size(path.name, max(map(text.count, ",;\t|\r\n")), MAX_CELLS, "cells")
-    rows, lines, separator = split_rows(text, path.name)
-    return [Grid(rows, lines, separator=separator, guessed_encoding=guessed)]
+    return [text_grid(data, path.name, names, encoding)]
+
+
+def text_grid(data: bytes, file: str, names: Sequence[str], encoding: str | None) -> Grid:
+    _refuse_other_formats(data, file)
+    text, guessed = decode(data, file, names, encoding)
+    check_size(file, max(map(text.count, ",;\t|\r\n")), MAX_CELLS, "cells")
+    rows, lines, separator = split_rows(text, file)
+    return Grid(rows, lines, separator=separator, guessed_encoding=guessed)
+
+
+def _refuse_other_formats(data: bytes, file: str) -> None:
+    for signature, what in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise InputError(f"{file}: is {what}")
 
 
 def _read_workbook(path: Path, sheet: str | None) -> list[Grid]:
@@ -159,10 +168,10 @@ def _excel_cell(value: object) -> Cell:
         nearest = (value + dt.timedelta(seconds=0.5)).replace(microsecond=0)
         if abs(value - nearest) < dt.timedelta(milliseconds=10):
             value = nearest
-    return _cell(value)
+    return as_cell(value)
 
 
-def _cell(value: object) -> Cell:
+def as_cell(value: object) -> Cell:
     if value is None:
         return ""
     if isinstance(value, bool):
@@ -195,7 +204,7 @@ def _read_parquet(path: Path, encoding: str | None) -> Grid:
             values = column.to_pylist()
             if any(isinstance(value, bytes) for value in values):
                 values = _decoded(values, path.name, encoding)
-            columns.append([_cell(value) for value in values])
+            columns.append([as_cell(value) for value in values])
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         raise InputError(f"{path.name}: damaged Parquet file ({error}); write it again") from error
     header = ["" if name.startswith("__index_level_") else name for name in table.column_names]

@@ -47,6 +47,10 @@ _TIME = rf"\d\d?[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?:{_HALF})?|\d\d?{_HALF}|\d{{
 _ZONE = r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,4}"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,?\s+"
 _STAMP = re.compile(rf"(?:{_WEEKDAY})?({_DATE})(?:(?:,?\s+|[T_:]|\s+-\s+)(\d.*))?", re.I)
+# As Java and C print a date: Thu Mar 14 06:00:00 CET 2024.
+_YEAR_LAST = re.compile(
+    rf"(?:{_WEEKDAY})?({_MONTH} +\d\d?) (\d\d:\d\d\S*(?: \S+)?) (\d{{4}})", re.I
+)
 _UNTIL = r"\s*(?:[-/~\u2013]|to|bis)\s*"
 _CLOCK = re.compile(
     rf"(?P<time>{_TIME})(?:\s*(?P<zone>{_ZONE}))?"
@@ -66,6 +70,8 @@ class Clock(NamedTuple):
 
 def split_stamp(text: str) -> tuple[str, str] | None:
     """The date and the rest, if the text begins with something shaped like a date."""
+    if match := _YEAR_LAST.fullmatch(text):
+        return f"{match[1]} {match[3]}", match[2]
     if match := _STAMP.fullmatch(text):
         return match[1], match[2] or ""
     if re.fullmatch(r"(?:19|20)\d{8}(?:\d\d){0,2}", text):

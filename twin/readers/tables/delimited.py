@@ -11,15 +11,20 @@ from twin.errors import InputError
 _SAMPLE_LINES = 300
 
 
-def split_rows(text: str, file: str) -> tuple[list[list[str]], list[int], str]:
-    """The rows that are not blank, the line on which each begins, and the separator."""
+def split_rows(
+    text: str, file: str, separator: str | None = None, skipped: int = 0
+) -> tuple[list[list[str]], list[int], str]:
+    """The rows that are not blank, the line on which each begins, and the separator.
+
+    The text may go on from ``skipped`` lines, whose separator is known.
+    """
     if re.match(r"\s*(<[!?a-zA-Z][^>]*>\s*<|<!doctype|\{\s*\"|\[\s*\{)", text[:500], re.I):
         raise InputError(f"{file}: is HTML, XML or JSON, not a table; save the table as CSV")
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?[\s,;]*', lines[0], re.I)):
         separator, lines[0] = declared[1], "\n"
     else:
-        separator = _separator(lines)
+        separator = separator or _separator(lines)
     if separator == " ":
         lines = _spaces_to_tabs(lines)
     delimiter = "\t" if separator == " " else separator
@@ -34,12 +39,12 @@ def split_rows(text: str, file: str) -> tuple[list[list[str]], list[int], str]:
             row = [cell.strip() for cell in record]
             if any(row):
                 rows.append(row)
-                numbers.append(done + 1)
+                numbers.append(skipped + done + 1)
             done = reader.line_num
     except csv.Error as error:
         raise InputError(
-            f"{file}: line {done + 1}: a quote is never closed, or a cell is far too long; "
-            "close or remove the quote"
+            f"{file}: line {skipped + done + 1}: a quote is never closed, or a cell is far too "
+            "long; close or remove the quote"
         ) from error
     return rows, numbers, separator
 

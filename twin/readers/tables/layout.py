@@ -31,6 +31,10 @@ def _kind(cell: Cell) -> str:
     return "d" if split_stamp(as_text(cell)) else "t"
 
 
+def shape_of(row: Row) -> str:
+    return "".join(map(_kind, row)).rstrip()
+
+
 def _places(shape: str, kind: str) -> list[int]:
     return [place for place, letter in enumerate(shape) if letter == kind]
 
@@ -41,7 +45,7 @@ def names_in(row: Row, names: Sequence[str]) -> int:
 
 def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     """The header's index, or None if the data begins without one."""
-    shapes = ["".join(map(_kind, row)).rstrip() for row in rows[:_SAMPLE_ROWS]]
+    shapes = [shape_of(row) for row in rows[:_SAMPLE_ROWS]]
     # Reversed, so that a tie goes to the rows further from the titles.
     data = Counter(shape for shape in reversed(shapes) if "n" in shape)
     dated = Counter({shape: count for shape, count in data.items() if "d" in shape})

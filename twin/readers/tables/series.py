@@ -74,7 +74,7 @@ def read_series(
     keys of a scenario's ``profile``, and docs/time-series.md describes them.
     """
     zone = find_zone(timezone, pattern)
-    files = _find_files(pattern)
+    files = find_files(pattern)
     missing = [missing] if isinstance(missing, str) else missing
     required = [*_names(time), *(_names(column) if column != "*" else ())]
     tables = [
@@ -120,7 +120,7 @@ def _names(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
-def _find_files(pattern: Path) -> list[Path]:
+def find_files(pattern: Path) -> list[Path]:
     try:
         if pattern.exists() or not set("*?[") & set(pattern.name):
             return [pattern]

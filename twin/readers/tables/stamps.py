@@ -27,15 +27,23 @@ def likely_orders(text: StampText) -> list[str]:
     orders = [order for order in orders if years[order] == min(years.values())]
     if "dmy" in orders and all("." in date for date in written):
         return ["dmy"]  # no country writes the month first with points
+    if "dmy" in orders and all(re.search("[a-z]{3}", date, re.I) for date in written):
+        return ["dmy"]  # 14-Mar-24, as PI, Oracle and Excel write it
     return orders
 
 
 def parse_stamps(
-    text: StampText, zone: dt.tzinfo | None, date_order: str | None, hint: Collection[str] = ()
+    text: StampText,
+    zone: dt.tzinfo | None,
+    date_order: str | None,
+    hint: Collection[str] = (),
+    *,
+    is_wall_kept: bool = False,
 ) -> pd.DatetimeIndex:
     """One stamp for each row; NaT for a time that the zone's clock skips.
 
-    ``hint`` holds the date orders that suit the files read together with this one.
+    ``hint`` holds the date orders that suit the files read together with this one. With
+    ``is_wall_kept``, stamps without an offset stay naive.
     """
     if date_order not in (None, *ORDERS):
         raise InputError(
@@ -55,10 +63,9 @@ def parse_stamps(
             'correct it, or set timezone to its zone, such as "America/Chicago"'
         )
     if unknown or not any(zones):
-        if zone is None:
+        if zone is None or is_wall_kept:
             return wall
-        header = " ".join(text.columns)
-        if re.search(r"(?<![a-z])(utc|gmt)(?![a-z]|\s*[+-]\s*\d)", header, re.I):
+        if names_utc(text.columns):
             return wall.tz_localize("UTC").tz_convert(zone)
         return localize(wall, zone)
     if "" in zones:
@@ -70,6 +77,12 @@ def parse_stamps(
     if zone is None and len(set(offsets)) == 1:
         zone = dt.timezone(dt.timedelta(seconds=offsets[0] or 0))
     return utc.tz_convert(zone or dt.UTC).rename("time")
+
+
+def names_utc(columns: Collection[str]) -> bool:
+    """True of "Time (UTC)" and "TimestampUTC", but not of "Time (UTC+1)"."""
+    header = re.sub("(?<=[a-z])(?=[A-Z])", " ", " ".join(columns))
+    return bool(re.search(r"(?<![a-z])(utc|gmt)(?![a-z]|\s*[+-]\s*\d)", header, re.I))
 
 
 def skipped_time(text: StampText, row: int, zone: dt.tzinfo | None) -> InputError:

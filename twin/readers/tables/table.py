@@ -63,11 +63,15 @@ class Table:
         """The columns whose name no other has."""
         return [name for name, count in Counter(self.columns).items() if count == 1]
 
+    @property
+    def place(self) -> str:
+        """What comes before a line's number in a message."""
+        sheet = f"sheet {self._grid.sheet}, " if self._grid.sheet else ""
+        return f"{self.path.name}: {sheet}{'line' if self._grid.separator else 'row'}"
+
     def where(self, row: int, column: str | None = None) -> str:
         """The start of a message, such as "pipes.csv: line 7, column length_m"."""
-        sheet = f"sheet {self._grid.sheet}, " if self._grid.sheet else ""
-        word = "line" if self._grid.separator else "row"
-        place = f"{self.path.name}: {sheet}{word} {self._lines[row]}"
+        place = f"{self.place} {self._lines[row]}"
         if column is None:
             return place
         name = self.name(column) if column in self else column
@@ -149,6 +153,14 @@ class Table:
                 problems[-1] += f" (and {more} more in this column)"
             raise InputError(*problems)
         return np.array([values[cell] for cell in cells], dtype=float)
+
+    def number(self, row: int, column: str, text: str) -> float:
+        """The number that is ``text`` in this cell, with the table's decimal mark."""
+        cell = self._cells[self._place(column)][row]
+        cell = text if isinstance(cell, str) else cell
+        alone = replace(self.take([row]), columns=(self.name(column),), _cells=[[cell]])
+        vars(alone)["_votes"] = self._votes
+        return float(alone.numbers(column)[0])
 
     def require(self, columns: Iterable[str]) -> None:
         """Refuse the table, naming each of these columns that it lacks."""

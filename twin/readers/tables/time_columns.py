@@ -14,9 +14,9 @@ from twin.readers.tables.dates import ORDERS, parse_clock, parse_date, split_sta
 from twin.readers.tables.numbers import is_number, parse_number
 from twin.readers.tables.table import Table
 
-_TIME_NAME = re.compile(r"time|date|datum|zeit|stamp|epoch|unix|^ts?$", re.I)
+TIME_NAME = re.compile(r"time|date|datum|zeit|stamp|epoch|unix|^ts?$", re.I)
 _HOUR_NAME = re.compile(r"(hour|hr|he|hh|stunde|heure|hora|time|zeit|uhrzeit)(?![a-z])", re.I)
-_END_NAME = re.compile(r"(?<![a-z])(end|ende|to|bis|until|stop)(?![a-z])", re.I)
+END_NAME = re.compile(r"(?<![a-z])(end|ende|to|bis|until|stop)(?![a-z])", re.I)
 _LARGEST = 1e20  # beyond Unix time in nanoseconds, and far from overflowing
 
 
@@ -52,10 +52,10 @@ def stamp_text(table: Table, time: str | Sequence[str] | None) -> StampText:
     given = [time] if isinstance(time, str) else list(time or ())
     table.require(given)
     columns = [table.name(column) for column in given] or _find_date(table)
-    if len(columns) == 2 and _holds(table, columns[1], _is_date):
-        columns = columns[::-1] if not _holds(table, columns[0], _is_date) else columns[:1]
+    if len(columns) == 2 and holds(table, columns[1], is_date):
+        columns = columns[::-1] if not holds(table, columns[0], is_date) else columns[:1]
 
-    if len(columns) >= 3 and _holds(table, columns[0], lambda text: len(text) == 4):
+    if len(columns) >= 3 and holds(table, columns[0], lambda text: len(text) == 4):
         date_columns = 3
         texts = ["-".join(parts) for parts in zip(*map(table.text, columns[:3]), strict=True)]
     else:
@@ -75,26 +75,26 @@ def stamp_text(table: Table, time: str | Sequence[str] | None) -> StampText:
     return StampText(table, tuple(columns), dates, clocks, len(columns) > date_columns)
 
 
-def _holds(table: Table, column: str, test: Callable[[str], object]) -> bool:
+def holds(table: Table, column: str, test: Callable[[str], object]) -> bool:
     """Whether at least half of a sample of the column passes the test."""
     sample = table.sample(column)
     return bool(sample) and 2 * sum(bool(test(text)) for text in sample) >= len(sample)
 
 
-def _is_date(text: str) -> bool:
+def is_date(text: str) -> bool:
     parts = split_stamp(text)
     return parts is not None and any(parse_date(parts[0], order) for order in ORDERS)
 
 
-def _is_clock(text: str) -> bool:
+def is_clock(text: str) -> bool:
     return bool(re.search(r"[:h]|[ap]\.?m|^\d\d\s?-\s?\d\d$", text, re.I) and parse_clock(text))
 
 
 def _find_date(table: Table) -> list[str]:
     names = table.distinct_names()
-    dated = [name for name in names if _holds(table, name, _is_date)]
+    dated = [name for name in names if holds(table, name, is_date)]
     # A load in watts can look like 20240131.
-    dated = [name for name in dated if not _holds(table, name, is_number)] or dated
+    dated = [name for name in dated if not holds(table, name, is_number)] or dated
     if len(dated) > 1:
         return [_choose_date(table, dated)]
     if dated:
@@ -102,7 +102,7 @@ def _find_date(table: Table) -> list[str]:
     if all(part in table for part in ("year", "month", "day")):
         return [table.name(part) for part in ("year", "month", "day")]
     for name in names:
-        if _TIME_NAME.search(name) and any(map(_is_date, _spell_counts(table.sample(name)))):
+        if TIME_NAME.search(name) and any(map(is_date, _spell_counts(table.sample(name)))):
             return [name]
     for name in names:
         if UNCALCULATED in table.sample(name):
@@ -115,7 +115,7 @@ def _find_date(table: Table) -> list[str]:
 
 def _choose_date(table: Table, dated: list[str]) -> str:
     """An interval's start, or one of several spellings of the same time. Otherwise, ask."""
-    starts = [name for name in dated if not _END_NAME.search(name)] or dated
+    starts = [name for name in dated if not END_NAME.search(name)] or dated
     # A column with fewer distinct entries is coarser: a trading day, or the time of the export.
     counts = {name: len(set(table.text(name))) for name in starts}
     finest = [name for name in starts if 2 * counts[name] > max(counts.values())]
@@ -135,10 +135,10 @@ def _choose_date(table: Table, dated: list[str]) -> str:
 
 def _find_clock(table: Table, taken: Sequence[str]) -> list[str]:
     names = [name for name in table.distinct_names() if name not in taken]
-    names.sort(key=lambda name: bool(_END_NAME.search(name)))
-    if clocks := [name for name in names if _holds(table, name, _is_clock)]:
+    names.sort(key=lambda name: bool(END_NAME.search(name)))
+    if clocks := [name for name in names if holds(table, name, is_clock)]:
         return clocks[:1]
-    hours = [name for name in names if _HOUR_NAME.match(name) and _holds(table, name, is_number)]
+    hours = [name for name in names if _HOUR_NAME.match(name) and holds(table, name, is_number)]
     minutes = [name for name in names if fold(name) in ("minute", "minutes")]
     return hours[:1] + minutes[:1] if hours else []
 
@@ -182,7 +182,7 @@ def _numbers(texts: Sequence[str]) -> dict[str, float]:
 def _spell_counts(texts: list[str]) -> list[str]:
     """Unix times and spreadsheet day numbers as ISO stamps; anything else as it is."""
     numbers = _numbers(texts)
-    if not numbers or 2 * sum(map(_is_date, texts[:50])) > len(texts[:50]):
+    if not numbers or 2 * sum(map(is_date, texts[:50])) > len(texts[:50]):
         return texts
     values = np.sort(list(numbers.values()))
     middle, step = np.median(values), np.median(np.diff(values)) if len(values) > 1 else 0

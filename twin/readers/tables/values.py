@@ -13,8 +13,9 @@ from twin.readers.tables.table import Table
 from twin.readers.tables.time_columns import StampText
 
 _COUNTER_NAME = re.compile(r"index|level_0|row|id|#|no\.?|nr\.?", re.I)
-_SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
+_LOW_SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
 _HIGH_SENTINELS = (9999, 9999.9, 9999.99, 99999, 999999, 32767, 65535)
+SENTINELS = (*_LOW_SENTINELS, *_HIGH_SENTINELS, -32767, -(2**31), 2**31 - 1, 2**32 - 1)
 
 
 def without_notes(text: StampText) -> StampText:
@@ -78,7 +79,7 @@ def _counts_rows(table: Table, column: str) -> bool:
 def read_values(table: Table, column: str, missing: Sequence[str | float]) -> Floats:
     """NaN where missing. A logger's -9999 would pass for a load, so it has to be declared."""
     values = table.numbers(column, np.nan, missing=missing, gaps=True)
-    suspect = np.isin(values, _SENTINELS + _HIGH_SENTINELS)
+    suspect = np.isin(values, _LOW_SENTINELS + _HIGH_SENTINELS)
     rest = values[~suspect & ~np.isnan(values)]
     if not suspect.any() or not len(rest):
         return values

@@ -1,5 +1,6 @@
 """The scenario file: how a utility's recording is read."""
 
+import datetime
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
@@ -13,6 +14,15 @@ Marks = Annotated[
         json_schema_input_type=list[str | float] | str | float,
     ),
 ]
+
+
+def _stamp(value: object) -> object:
+    if isinstance(value, str):
+        try:
+            value = datetime.datetime.fromisoformat(value)
+        except ValueError:
+            raise ValueError(f'"{value}" is not a date like "2024-03-14 06:00"') from None
+    return value.isoformat() if isinstance(value, datetime.date) else value
 
 
 class Recording(Table):
@@ -35,3 +45,13 @@ class Recording(Table):
     """The longest that a value reported by exception holds. By default it is learnt."""
     stamped: Literal["end", "start"] = "end"
     """Which end of its interval a mean is stamped with."""
+    good: Marks = Field(default_factory=list)
+    """The entries of a column of quality that count as good, beyond the usual ones."""
+    start: Annotated[str | None, BeforeValidator(_stamp)] = None
+    """The date and time from which a recording in seconds counts."""
+    period: Period | None = None
+    """Of the tags whose row in the map has none. By default each has the recording's own."""
+    gas_density: Annotated[float, Field(ge=0.04, le=10)] | None = None
+    """In kg for a normal cubic metre. By default that of the network's file."""
+    calorific_value: Annotated[float, Field(ge=0.5, le=40)] | None = None
+    """In kWh for a normal cubic metre, where gas flows are given as energy."""

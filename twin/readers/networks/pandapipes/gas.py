@@ -113,6 +113,7 @@ def _network(
         gas.sound_speed,
         {name: at for name, at in aliases.items() if name not in ids},
         gas.compressibility,
+        gas.normal_density,
         is_real=bool(gas.compressibility.per_bar),
     )
 
@@ -201,7 +202,7 @@ class _Gas:
             for row in file.rows("ext_grid")
             if row.cells.get("type") != "p" and "t_k" in row.cells
         }
-        density = fluid.at("density", NORMAL_K)
+        self.normal_density = density = fluid.at("density", NORMAL_K)
         notes.check(f"{file.name}: the fluid's density", density, plausible.NORM_DENSITY)
         top_bar = max(highest_bar, 2 * NORMAL_BAR)
         low, high = (fluid.at("compressibility", bar) for bar in (NORMAL_BAR, top_bar))

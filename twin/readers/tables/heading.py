@@ -1,0 +1,138 @@
+"""The rows above an export's data, which may hold tags, descriptions and units in any order."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from twin.errors import InputError
+from twin.readers.notes import note
+from twin.readers.tables.cells import Grid, as_text, fold
+from twin.readers.tables.layout import Row, find_header, fit_header, is_comment, is_footer, shape_of
+from twin.readers.units import NO_UNIT, parse_unit
+
+SAMPLE_ROWS = 300
+_MODELICA = re.compile(r"(double|float) +\w+ *\( *\d+")  # declares a matrix, and names no column
+_UNITS_LABEL = re.compile(r"(eng(ineering|\.)? ?)?(units?|einheit(en)?|uom)\W*")
+_TAGS_LABEL = re.compile(r"(tag|point|variable|signal|channel|kanal)s? ?(name|id)?\W*|name\W*")
+
+
+class Heading(NamedTuple):
+    columns: tuple[str, ...]  # distinct. One without a name of its own is like "column 3"
+    unnamed: frozenset[str]
+    labels: dict[str, list[str]]  # all that stands above each column, the likeliest name first
+    units: dict[str, str]
+
+
+def split_heading(
+    path: Path, grid: Grid, names: Sequence[str], is_whole: bool
+) -> tuple[Heading, Sequence[Row], Sequence[int]]:
+    """The heading, the rows of data, and their lines."""
+    for text in grid.notes:
+        note(text)
+    if grid.header:
+        return _heading([list(grid.header)], [], len(grid.header)), grid.rows, grid.lines
+    kept = [n for n, row in enumerate(grid.rows) if n >= SAMPLE_ROWS or not _states_fact(row)]
+    rows, lines = [grid.rows[n] for n in kept], [grid.lines[n] for n in kept]
+    shapes = [shape_of(row) for row in rows[:SAMPLE_ROWS]]
+    # In a long export the tags stand in the rows of data, and say nothing of the header.
+    worded = {
+        fold(c) for row, shape in zip(rows, shapes, strict=False) if "n" not in shape for c in row
+    }
+    top = find_header(rows, [name for name in names if fold(name) in worded]) if rows else None
+    if not rows:
+        raise InputError(f"{path.name}: is empty; it needs a header row and data")
+    below = range(0 if top is None else top + 1, len(shapes))
+    start = next((n for kind in "dn" for n in below if kind in shapes[n]), below.start)
+    if start > below.start + 20:  # a stray date in a file that counts seconds
+        start = next(n for n in below if "n" in shapes[n] or n == start)
+    width = Counter(map(len, rows[start:SAMPLE_ROWS] or rows[-1:])).most_common(1)[0][0]
+    if top is not None and (_MODELICA.match(as_text(rows[top][0])) or 2 * len(rows[top]) < width):
+        top = None if "d" not in shapes[min(start, len(shapes) - 1)] or len(rows[top]) < 2 else top
+    above = [] if top is None else _rows_around(rows, shapes, top, start)
+    stop = len(rows)
+    while is_whole and start < stop and is_footer(rows[stop - 1], width):
+        stop -= 1
+    # Files joined end to end repeat their heading.
+    repeats = {tuple(row) for row in rows[:start]}
+    body = [
+        n for n in range(start, stop) if tuple(rows[n]) not in repeats and not is_comment(rows[n])
+    ]
+    rows, lines = [rows[n] for n in body], [lines[n] for n in body]
+    texts = [[as_text(cell).removeprefix("# ") for cell in row] for row in above]
+    has_one_time = all(shape.count("d") < 2 for shape in shapes[start:])
+    if texts and grid.separator and has_one_time:
+        widest = max(texts, key=lambda row: (len(row), sum(map(bool, row))))
+        if len(fit_header(path, widest, rows, lines, grid.separator)) > len(widest):
+            texts = [["", *row] for row in texts]
+    width = max(map(len, [*rows, *texts]), default=0)
+    units = next((row for row in texts[1:] if _is_units(row, texts[0])), [])
+    if not units and len(texts) > 1 and _is_units(texts[0], texts[1]):
+        units = texts[0]
+    return _heading([row for row in texts if row is not units], units, width), rows, lines
+
+
+def _states_fact(row: Row) -> bool:
+    """Such as "Start time:, 2024-03-14" or "Number of Values:, 25"."""
+    return as_text(row[0]).endswith(":") and bool(set(shape_of(row)) & set("nd"))
+
+
+def _rows_around(rows: Sequence[Row], shapes: Sequence[str], top: int, start: int) -> list[Row]:
+    """The header with the rows that belong to it. Titles fill fewer cells."""
+    filled = [len(shape.replace(" ", "")) for shape in shapes]
+    least, first = max(filled[top] // 2, 1), top
+    while first and _may_head(rows[first - 1], shapes[first - 1], least, len(rows[top])):
+        first -= 1
+    # The header comes last in a file that repeats it, so it may lie beyond the others.
+    return [
+        rows[n]
+        for n in range(first, start)
+        if n == top or ("t" in shapes[n] and "n" not in shapes[n] and not _is_rule(rows[n]))
+    ]
+
+
+def _may_head(row: Row, shape: str, least: int, width: int) -> bool:
+    first, count = as_text(row[0]), shape.count("t")
+    if "d" in shape or "n" in shape or count < least:
+        return False
+    if _TAGS_LABEL.fullmatch(fold(first)) or _UNITS_LABEL.fullmatch(fold(first)):
+        return True
+    is_title = first.endswith(":") or (count == 1 and bool(first))
+    return not is_title and not is_comment(row) and len(row) >= width - 1
+
+
+def _is_rule(row: Row) -> bool:
+    return all(re.fullmatch(r"[-=+]*", as_text(cell)) for cell in row)
+
+
+def _is_units(row: Sequence[str], other: Sequence[str]) -> bool:
+    if _UNITS_LABEL.fullmatch(fold(row[0])):
+        return True
+    cells = [cell for cell in row[1:] if cell.casefold().strip("[]()") not in NO_UNIT]
+    known = sum(bool(parse_unit(cell) or re.fullmatch(r"\[.*\]", cell)) for cell in cells)
+    # Right below names whose first cell has none below it, even unknown words are units.
+    is_short = not row[0] and bool(other[0]) and all(len(cell) < 10 for cell in cells)
+    return bool(cells) and (3 * known >= len(cells) or is_short)
+
+
+def _heading(rows: Sequence[Sequence[str]], units: Sequence[str], width: int) -> Heading:
+    def cell(row: Sequence[str], place: int) -> str:
+        text = " ".join(row[place].split()) if place < len(row) else ""
+        return "" if re.fullmatch(r"Unnamed: \d+(_level_\d+)?", text) else text
+
+    def rank(row: Sequence[str]) -> bool:
+        return len(rows) > 1 and not _TAGS_LABEL.fullmatch(fold(row[0]))
+
+    rows, columns, unnamed, labels = sorted(rows, key=rank), dict[str, None](), set(), {}
+    stated = {}
+    for place in range(width):
+        own = list(dict.fromkeys(filter(None, (cell(row, place) for row in rows))))
+        # Above the times, the upper rows say what they hold, and the lowest names the column.
+        name = own[-1 if place == 0 else 0] if own else ""
+        if not name or name in columns:
+            unnamed.add(name := f"column {place + 1}")
+        columns[name], labels[name] = None, own
+        unit = cell(units, place)
+        stated[name] = unit[1:-1].strip() if re.fullmatch(r"\[.*\]|\(.*\)", unit) else unit
+    return Heading(tuple(columns), frozenset(unnamed), labels, stated)

@@ -1,0 +1,208 @@
+"""From a tag's readings to samples of channels. It knows no files, and takes one or many."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.arrays import Complexes, Floats, Ints
+from twin.channels import is_angle, quantity_of, wrapped
+from twin.errors import InputError
+from twin.readers.units import NO_UNIT, Unit, parse_unit
+from twin.recordings.counters import Register, is_counter
+from twin.scenario.sites.bases import Linear
+from twin.scenario.tags import Tag, TagMap, sigma_in_channel
+
+SERVICE_PU = (0.85, 1.15)  # the voltages at which a grid is run; √3 takes each out of this range
+LIVE_PU = 0.3  # below this, a bus is switched off
+
+
+class Samples(NamedTuple):
+    channel: str
+    times_s: Floats
+    values: Floats  # NaN where the reading is
+    rows: Ints | slice  # the readings that they come from
+    sigma: float  # NaN unless the map gives it as a number
+    gain: float  # for a σ that comes with each reading
+
+
+class Reading(NamedTuple):
+    """How a tag's readings are understood."""
+
+    text: str  # its unit as stated, or ""
+    unit: Unit | None
+    linear: Linear
+
+
+class Conversion:
+    """Remembers each counter's last reading, and each half of a phasor until the other comes."""
+
+    def __init__(self, tags: TagMap) -> None:
+        self._map = tags
+        self.readings: dict[tuple[Tag, str], Reading] = {}  # by the unit that the source states
+        self.remarks: dict[Tag, list[str]] = {}  # what was assumed
+        self.counts = Counter[str]()
+        self._registers: dict[tuple[Tag, str], Register] = {}
+        self._halves: dict[Tag, tuple[Floats, Complexes]] = {}
+        self._pairs: dict[tuple[str, ...], dict[str, Tag]] = {}
+        for tag in tags.tags:
+            self._pairs.setdefault(tag.channels, {})[tag.part] = tag
+
+    def convert(
+        self,
+        tag: Tag,
+        times_s: Floats,
+        readings: Floats | Complexes,
+        unit: str = "",
+        period_s: float = math.nan,
+    ) -> list[Samples]:
+        """``unit`` is what the source states. An amount for each interval needs ``period_s``.
+
+        What a unit leaves open is settled by the first readings, and said in ``remarks``.
+        """
+        if tag.part != "whole" and np.iscomplexobj(readings):
+            if readings.imag[~np.isnan(readings)].any():
+                raise InputError("has complex readings; map it to a phasor, ending in v or i")
+            readings = readings.real
+        elif tag.part == "whole" and np.isrealobj(readings) and not np.isnan(readings).all():
+            raise InputError(
+                f"has real readings, but {tag.target} is a phasor; map a magnitude to "
+                f"{tag.target}_mag, and an angle to {tag.target}_angle"
+            )
+        how = self.readings.get((tag, unit)) or self._understand(tag, unit, times_s, readings)
+        rows: Ints | slice = slice(None)
+        values: np.ndarray = readings
+        amount, offset = how.unit and how.unit.amount, tag.row.offset
+        if amount == "counter":
+            register = self._registers.setdefault((tag, unit), Register(self.counts))
+            good = np.flatnonzero(~np.isnan(values))
+            times_s, values, ends = register.means(times_s[good], values[good].real)
+            rows, offset = good[ends], 0.0
+        values = (values * tag.row.scale + offset) / (period_s if amount == "interval" else 1.0)
+        values = values * how.linear.gain + how.linear.offset
+        sigma, gain = self._sigma(tag, how), abs(how.linear.gain * tag.row.scale)
+        gain = math.nan if amount else gain
+        if tag.part in ("mag", "angle"):
+            times_s, values, rows = self._joined(tag, times_s, values.real)
+            size = self._pairs[tag.channels]["mag"]
+            own = next((each for key, each in self.readings.items() if key[0] == size), None)
+            sigma, gain = self._sigma(size, own) if own else math.nan, math.nan
+        else:
+            values = values * tag.sign
+        if tag.part:
+            phasors: Complexes = np.where(np.isnan(values), complex(math.nan, math.nan), values)
+            parts = zip(tag.channels, (phasors.real, phasors.imag), strict=True)
+            return [Samples(name, times_s, part, rows, sigma, gain) for name, part in parts]
+        if how.unit and how.unit.kind == "current" and tag.target.endswith("_mag"):
+            values = abs(values)  # control centres give a current the sign of its power
+        elif is_angle(tag.target) and (abs(values) > 180).any():
+            values = np.where(abs(values) > 180, wrapped(values.real), values)
+        return [Samples(tag.target, times_s, values.real, rows, sigma, gain)]
+
+    def unpaired(self) -> int:
+        return sum(len(times_s) for times_s, _ in self._halves.values())
+
+    def restart(self) -> None:
+        """Forget the readings, and keep how they are understood."""
+        self._registers.clear()
+        self._halves.clear()
+        self.counts.clear()
+
+    def _sigma(self, tag: Tag, how: Reading) -> float:
+        return sigma_in_channel(tag.row.sigma or math.nan, how.unit, how.linear)
+
+    def _understand(
+        self, tag: Tag, stated: str, times_s: Floats, readings: Floats | Complexes
+    ) -> Reading:
+        text = self._unit_text(tag, "" if stated.casefold() in NO_UNIT else stated)
+        if not text:
+            how = Reading("", None, Linear(1.0))
+        else:
+            linear, unit = self._map.linear(tag, text), parse_unit(text)
+            known = ~np.isnan(readings)
+            assert unit is not None
+            if not known.any():
+                return Reading(text, unit, linear)
+            if unit.amount == "open":
+                in_order = readings[np.argsort(times_s, kind="stable")].real
+                unit = self._amount(tag, text, unit, in_order)
+            elif unit.kind == "voltage" and not unit.form and "@" not in tag.target:
+                unit = self._voltage(tag, text, unit, readings[known])
+            how = Reading(text, unit, self._map.linear(tag, unit))
+        self.readings[tag, stated] = how
+        return how
+
+    def _unit_text(self, tag: Tag, stated: str) -> str:
+        """The map's or the source's. They must agree, unless only the map's can be right."""
+        mapped = tag.row.unit
+        if not mapped or not stated:
+            return mapped or stated
+        ours, theirs = parse_unit(mapped), parse_unit(stated)
+        assert ours is not None
+        if theirs and ours.refines(theirs):
+            return mapped
+        if theirs and theirs.refines(ours):
+            return stated
+        try:
+            self._map.linear(tag, stated)
+        except InputError:
+            self._remark(
+                tag,
+                f'the recording\'s unit "{stated}" does not fit {quantity_of(tag.scaled_as).name}, '
+                f"so the map's {mapped} is used",
+            )
+            return mapped
+        raise InputError(
+            f'is in "{stated}", but {tag.row.where} says "{mapped}"; empty or correct the map\'s '
+            "unit. If the recording's is wrong, mend the readings with scale and offset"
+        )
+
+    def _amount(self, tag: Tag, text: str, unit: Unit, readings: Floats) -> Unit:
+        if is_counter(readings):
+            self._remark(
+                tag,
+                f'is read as a counter, a guess from its rising values; write "{text} counter" '
+                f'or "{text} per interval" as its unit',
+            )
+            return unit._replace(amount="counter")
+        self._remark(
+            tag,
+            "is read as the amount in each interval, a guess as its values rise and fall; write "
+            f'"{text} per interval" or "{text} counter" as its unit',
+        )
+        return unit._replace(amount="interval")
+
+    def _voltage(self, tag: Tag, text: str, unit: Unit, readings: Floats | Complexes) -> Unit:
+        usual = self._map.bases.usual_form(tag.scaled_as)
+        other = unit._replace(form="line" if usual == "phase" else "phase")
+        if "_re" in tag.target or "_im" in tag.target:  # one part does not show the size
+            return unit
+        sizes = abs(readings * tag.row.scale + tag.row.offset) * self._map.linear(tag, other).gain
+        live = sizes[sizes > LIVE_PU]
+        if not len(live) or not SERVICE_PU[0] < np.median(live) < SERVICE_PU[1]:
+            return unit
+        between, ending = ("phases", "L-L") if usual == "phase" else ("phase and neutral", "L-N")
+        self._remark(
+            tag,
+            f"is a factor of √3 from the nominal voltage, so it is guessed to be measured between "
+            f'{between}; write "{text} {ending}" as its unit',
+        )
+        return other
+
+    def _joined(self, tag: Tag, times_s: Floats, values: Floats) -> tuple[Floats, Complexes, Ints]:
+        """The phasors whose other half has come."""
+        own = tag.sign * np.exp(1j * np.radians(values)) if tag.part == "angle" else values + 0j
+        partner = self._pairs[tag.channels]["mag" if tag.part == "angle" else "angle"]
+        nothing = np.empty(0), np.empty(0, complex)
+        their_s, theirs = self._halves.get(partner, nothing)
+        both_s, rows, at = np.intersect1d(times_s, their_s, return_indices=True)
+        left, alone = ~np.isin(their_s, both_s), ~np.isin(times_s, both_s)
+        self._halves[partner] = their_s[left], theirs[left]
+        waiting_s, waiting = self._halves.get(tag, nothing)
+        self._halves[tag] = np.r_[waiting_s, times_s[alone]], np.r_[waiting, own[alone]]
+        return both_s, own[rows] * theirs[at], rows
+
+    def _remark(self, tag: Tag, text: str) -> None:
+        if text not in self.remarks.setdefault(tag, []):
+            self.remarks[tag].append(text)

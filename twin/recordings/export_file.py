@@ -1,0 +1,168 @@
+"""One file of an export: its layout, its rows of data, and their times."""
+
+import datetime as dt
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from twin.arrays import Complexes, Floats, Ints
+from twin.errors import InputError
+from twin.readers.tables.blocks import Block, Blocks
+from twin.readers.tables.instants import SECONDS, Instants, epoch_of
+from twin.readers.tables.layout import is_footer, is_summary
+from twin.readers.tables.local_clock import NAT, LocalClock
+from twin.readers.tables.numbers import is_number
+from twin.readers.tables.series import DateOrder
+from twin.readers.tables.stamps import names_utc, skipped_time
+from twin.recordings.layouts import Group, groups_of
+
+
+class Form(NamedTuple):
+    """What a file may leave open. docs/time-series.md describes the keys."""
+
+    time: str | Sequence[str] | None = None
+    timezone: str | None = None
+    date_order: DateOrder | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: Sequence[str | float] = ()
+    good: Sequence[str | float] = ()
+
+
+class ExportFile:
+    NO_TIME = NAT
+
+    def __init__(
+        self,
+        path: Path,
+        form: Form,
+        names: Sequence[str],
+        knows: Callable[[Path, str], bool],
+        zone: dt.tzinfo | None,
+        may_be_empty: bool,
+    ) -> None:
+        time = [form.time] if isinstance(form.time, str) else list(form.time or ())
+        self.path, self._zone = path, zone
+        self.blocks = Blocks(path, [*time, *names], form.sheet, form.encoding, form.decimal)
+        head, self.groups = self.blocks.head, list[Group]()
+        if len(head) or not may_be_empty:
+            self.groups = groups_of(head, self.blocks.heading, time, partial(knows, path))
+        self.instants = [Instants(group.time, group.epoch, zone) for group in self.groups]
+        self.is_dated = any(group.epoch is not SECONDS for group in self.groups)
+        self.first_ns = 0
+        self.shown_in: dt.tzinfo | None = zone  # None while the stamps have no zone
+        self._tag_numbers: dict[str, int] = {}
+        self.restart()
+
+    def restart(self) -> None:
+        self._clocks = [LocalClock(self._zone) for _ in self.groups]
+
+    def likely_orders(self) -> Iterator[list[str]]:
+        """Of each block, as long as the dates depend on their order."""
+        for block in self.blocks:
+            pairs = zip(self.instants, self.groups, strict=True)
+            dated = [(instants, self.dated(block, group)) for instants, group in pairs]
+            found = [instants.likely_orders(rows) for instants, rows in dated if len(rows)]
+            if not any(found):
+                return
+            yield from filter(None, found)
+
+    def read_start(self) -> None:
+        starts, has_offsets = [], set()
+        for instants, group in zip(self.instants, self.groups, strict=True):
+            if len(head := self.dated(self.blocks.head, group)):
+                stamps = self._stamps(instants, head.take(np.unique([0, len(head) - 1])))
+                self.shown_in = self.shown_in or stamps.tz
+                has_offsets.add(stamps.tz is not None)
+                starts.append(int(stamps.asi8.min()))
+        if not starts:
+            raise InputError(f"{self.path.name}: has a header but no rows of data")
+        if len(has_offsets) > 1 and self._zone is None:
+            raise InputError(f"{self.path.name}: only some columns have UTC offsets; set timezone")
+        self.first_ns = min(starts)
+
+    def dated(self, block: Block, group: Group) -> Block:
+        """A group's rows, without the padding below a short tag, totals and repeated headers.
+
+        Any other row without a time stays, to be reported.
+        """
+        column, array = group.time[0], block.array(group.time[0])
+        if array is not None and not pa.types.is_string(array.type):
+            odd = np.flatnonzero(array.is_null().to_numpy(zero_copy_only=False))
+        else:
+            array = pa.array(block.text(column), pa.string()) if array is None else array
+            begins = pc.match_substring_regex(
+                array, r"^\s*(-?\d|[A-Za-z]{2,9}\.?,? [A-Za-z ]{0,10}\d)"
+            )
+            odd = np.flatnonzero(~begins.fill_null(False).to_numpy(zero_copy_only=False))
+        if not len(odd):
+            return block
+        rest = block.only([column, *(each.column for each in group.values)]).take(odd)
+        has_numbers = np.zeros(len(odd), bool)
+        for each in group.values:
+            codes, texts = rest.coded(each.column)
+            has_numbers |= np.array([is_number(text) for text in texts], bool)[codes]
+        for row in np.flatnonzero(has_numbers):
+            cells = block.row(int(odd[row]))
+            label = rest.row(int(row))[0]
+            is_bare_sum = not label and odd[row] == len(block) - 1 and len(group.time) == 1
+            is_note = is_summary(label) or label.endswith(":") or is_footer(cells, len(cells))
+            has_numbers[row] = not (is_note or is_bare_sum)
+        return block.take(np.setdiff1d(np.arange(len(block)), odd[~has_numbers]))
+
+    def times_ns(self, number: int, block: Block, tags: Ints, names: Sequence[str]) -> Ints:
+        """Unix time, or the clock's own readings if it has no zone. NO_TIME for those it skips."""
+        instants = self.instants[number]
+        stamps = self._stamps(instants, block)
+        if not self.is_dated:
+            return stamps.asi8
+        if (stamps.tz is None) != (self.shown_in is None) and self._zone is None:
+            raise InputError(
+                f"{instants.quote(block, 0).quote(0)} differs from the first rows in having a UTC "
+                "offset or not; give it to all rows or to none"
+            )
+        if stamps.tz is not None:
+            return stamps.asi8
+        numbers = [self._tag_numbers.setdefault(name, len(self._tag_numbers)) for name in names]
+        return self._clocks[number].instants(
+            stamps, np.array(numbers)[tags], lambda row: instants.quote(block, row).quote(0)
+        )
+
+    def refuse_skipped(
+        self, number: int, block: Block, times_ns: Ints, readings: Floats | Complexes
+    ) -> None:
+        """Some programs list the hour that the clock skips, and leave its values empty."""
+        if self._zone and (wrong := (times_ns == NAT) & ~np.isnan(readings)).any():
+            text = self.instants[number].quote(block, int(wrong.argmax()))
+            raise skipped_time(text, 0, self._zone)
+
+    def arrivals_ns(self, number: int, block: Block, column: str, times_ns: Ints) -> Ints:
+        times = self.instants[number]
+        epoch = epoch_of(block.sample(column)) if self.is_dated else SECONDS
+        instants = Instants([column], epoch, self._zone)
+        instants.date_order, instants.orders = times.date_order, times.orders
+        stamps = instants.read(block)
+        if stamps.tz is None and self._zone and self.is_dated:
+            # Of the repeated hour's two passes, the first that is not before the sample.
+            summer, winter = (
+                stamps.tz_localize(self._zone, np.full(len(stamps), each), "shift_forward").asi8
+                for each in (True, False)
+            )
+            return np.where(summer >= times_ns, summer, winter)
+        if self.is_dated and (stamps.tz is None) != (self.shown_in is None):
+            raise InputError(
+                f"{self.path.name}: only one of time and arrival has UTC offsets; set timezone"
+            )
+        return stamps.asi8
+
+    def _stamps(self, instants: Instants, block: Block) -> pd.DatetimeIndex:
+        stamps = instants.read(block)
+        is_utc = names_utc(instants.columns)
+        return stamps.tz_localize("UTC") if is_utc and stamps.tz is None else stamps

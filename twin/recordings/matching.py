@@ -1,0 +1,98 @@
+"""Which of an export's columns or rows each tag of the map stands for."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from twin.errors import InputError
+from twin.readers.tags import TagRow
+from twin.readers.units import parse_unit, split_unit
+from twin.recordings.export import Source
+from twin.scenario.sites.names import folded
+from twin.scenario.tags import Tag, TagMap
+
+_SERVER = re.compile(
+    r"^(\\\\[^\\]+\\|\[[^\]]*\](?=\S))"
+)  # PI's \\SERVER\, and Ignition's [provider]
+
+
+class Matcher:
+    """A name matches whatever its case and spaces, and with or without its unit.
+
+    A measured channel that the map does not feed is its own tag.
+    """
+
+    def __init__(self, tags: TagMap, measured: Sequence[str]) -> None:
+        fed = {channel for tag in tags.tags for channel in tag.channels}
+        own = [Tag(TagRow("", name, name), name, (name,)) for name in measured if name not in fed]
+        self._by_name: dict[str, list[Tag]] = {}
+        for tag in (*tags.tags, *own):
+            self._by_name.setdefault(folded(tag.row.tag), []).append(tag)
+        self._unwanted = set(map(folded, tags.unwanted))
+        self.names = [tag.row.tag for tag in (*tags.tags, *own)]
+        self.found: dict[Source, tuple[list[Tag], str]] = {}  # with the unit that the file states
+        self.unused: dict[str, None] = {}
+
+    def knows(self, path: Path, label: str) -> bool:
+        return any(folded(name) in self._by_name for name in _spellings(path, label))
+
+    def choose(self, sources: Sequence[Source]) -> list[bool]:
+        if new := [source for source in sources if source not in self.found]:
+            written = {
+                name
+                for source in sources
+                for label in source.labels
+                for name in (label, split_unit(label)[0])
+            }
+            for source in new:
+                self.found[source] = self._match(source, written)
+        return [bool(self.found[source][0]) for source in sources]
+
+    def _match(self, source: Source, written: set[str]) -> tuple[list[Tag], str]:
+        names = [
+            (name, label) for label in source.labels for name in _spellings(source.path, label)
+        ]
+        for name, label in names:
+            # Of two tags that differ only in their case, such as p and P, each has its own.
+            tags = [
+                tag
+                for tag in self._by_name.get(folded(name), ())
+                if tag.row.tag == name or tag.row.tag not in written or not tag.row.where
+            ]
+            if tags:
+                return tags, stated_unit(source, "" if name.endswith(label) else label)
+        if not any(folded(name) in self._unwanted for name, _ in names):
+            self.unused[source.labels[0]] = None
+        return [], ""
+
+
+def stated_unit(source: Source, label: str = "") -> str:
+    """From a row, a column or the name. What closes ``label`` in brackets is one, known or not."""
+    units = [source.unit, split_unit(label)[1]]
+    for each in source.labels:
+        unit = split_unit(each)[1]
+        units.append(unit if parse_unit(unit) or each.endswith("]") else "")
+    units = list(dict.fromkeys(filter(None, units)))
+    known = {unit: found for unit in units if (found := parse_unit(unit))}
+    if source.unit:  # then the brackets of a name such as "Voltage (A)" may hold anything
+        kind = known[source.unit].kind if source.unit in known else None
+        known = {unit: found for unit, found in known.items() if found.kind == kind}
+    for unit, found in known.items():
+        if all(found.refines(other) for other in known.values()):
+            return unit
+    if known:
+        raise InputError(
+            f'{source.path.name}: "{source.labels[0]}" is in both {" and ".join(known)}; '
+            "remove the wrong unit"
+        )
+    return next(iter(units), "")
+
+
+def _spellings(path: Path, label: str) -> Iterator[str]:
+    """The most exact first. A tag may begin with its file's name, or with the first words of it."""
+    names = dict.fromkeys((label, split_unit(label)[0]))
+    names |= dict.fromkeys(_SERVER.sub("", name) for name in list(names))
+    ends = [len(path.name), *(found.start() for found in re.finditer(r"[\W_]", path.name))]
+    for end in sorted(ends, reverse=True):
+        yield from (f"{path.name[:end]}/{name}" for name in names)
+    yield from names

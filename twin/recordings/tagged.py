@@ -1,0 +1,315 @@
+"""A utility's export, read through the tag map."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import median_low, mode
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from twin.arrays import Floats
+from twin.channels import network_of
+from twin.errors import InputError
+from twin.readers.notes import collecting
+from twin.recordings.conversion import Conversion, Samples
+from twin.recordings.export import MARKED, Export, Series
+from twin.recordings.export_file import Form
+from twin.recordings.matching import Matcher
+from twin.recordings.periods import Rhythm, rhythm_of
+from twin.recordings.quality import BAD, GOOD, UNCERTAIN, bad_value_marks
+from twin.recordings.recorded import COLUMNS, PIECE, Recorded, quoted
+from twin.scenario.study import Study
+from twin.scenario.tags import Tag
+
+RHYTHM_STAMPS = (20, 2000)  # the fewest that settle a tag's period, and the most that are used
+CAUSES = {
+    BAD: "of bad quality, and left out",
+    UNCERTAIN: "of uncertain quality, and left out",
+    MARKED: "with a mark in place of a value, and left out",
+}
+Batch = dict[tuple[Tag, str], list[Series]]  # by tag, and the unit that the file states
+
+
+@dataclass
+class Tally:
+    """What became of one tag's readings."""
+
+    readings: int = 0
+    bad: int = 0
+    files: dict[str, None] = field(default_factory=dict)
+
+
+class _Part(NamedTuple):
+    samples: Samples
+    extras: dict[str, np.ndarray]
+
+
+class Tagged(Recorded):
+    def __init__(self, paths: Sequence[Path], study: Study, form: Form) -> None:
+        super().__init__(paths, study.measured)
+        self._study, self._assumed = study, list[str]()
+        self.matcher, self.conversion = Matcher(study.tags, study.measured), Conversion(study.tags)
+        with collecting(self._assumed):
+            self.export = Export(paths, form, self.matcher.names, self.matcher.knows)
+        first, self._zero_ns = self.export.files[0], 0
+        if first.is_dated:
+            start = pd.Timestamp(first.first_ns, tz=first.shown_in)
+            self.midnight = start - (start.tz_localize(None) - start.tz_localize(None).normalize())
+            self._zero_ns = self.midnight.value
+        elif study.tags.keys.start:
+            self.midnight = pd.Timestamp(study.tags.keys.start)
+        self.tallies: dict[Tag, Tally] = {}
+        self.rhythms: dict[Tag, Rhythm | None] = {}
+        self._whole: list[Batch] | None = None  # a recording that fits into one is read once
+
+    def periods_s(self, channels: Collection[str]) -> dict[str, float]:
+        """From the first stamps. A tag without a rhythm takes that of its network's others."""
+        tags = [tag for tag in self._study.tags.tags if tag.channels[0] in channels]
+        stamps = {tag: np.empty(0) for tag in tags}
+        for batch in self._batches() if tags else ():
+            for (tag, _), parts in batch.items():
+                if tag in stamps and len(stamps[tag]) < RHYTHM_STAMPS[1]:
+                    times_ns = np.unique(np.concatenate([each.times_ns for each in parts]))
+                    stamps[tag] = np.r_[stamps[tag], self._seconds(times_ns[: RHYTHM_STAMPS[1]])]
+            if min(map(len, stamps.values())) >= RHYTHM_STAMPS[0]:
+                break
+        rhythms = {tag: found for tag in tags if (found := rhythm_of(stamps[tag]))}
+        periods_s, reporting = dict[str, float](), self._study.tags.keys.reporting
+        regular = {
+            tag: found
+            for tag, found in rhythms.items()
+            if found.is_regular and (tag.row.reporting or reporting) != "exception"
+        }
+        for tag in tags:
+            if tag in regular:
+                period_s = regular[tag].period_s
+            elif others := _in_network(regular, tag):
+                period_s = mode(others)
+            elif others := _in_network(rhythms, tag) or [
+                each.period_s for each in rhythms.values()
+            ]:
+                period_s = median_low(others)
+            else:
+                continue
+            periods_s |= dict.fromkeys(tag.channels, period_s)
+        return periods_s
+
+    def pieces(self) -> Iterator[pd.DataFrame]:
+        self.conversion.restart()
+        self.counts.clear()
+        self.tallies, marks, has_values = {}, Counter[str](), False
+        numbers = {channel: number for number, channel in enumerate(self.measured)}
+        for batch in self._batches():
+            parts = [
+                part
+                for (tag, unit), series in batch.items()
+                for part in self._converted(tag, unit, series, marks)
+            ]
+            if parts := [part for part in parts if len(part.samples.times_s)]:
+                piece = _piece(parts, numbers)
+                has_values |= piece["value"].notna().any()
+                yield piece
+        self._report(marks, has_values)
+
+    def _batches(self) -> Iterator[Batch]:
+        if self._whole is not None:
+            yield from self._whole
+            return
+        batch: Batch = {}
+        size, is_first, blocks = 0, True, self.export.series(self.matcher.choose)
+        while True:
+            with collecting(self._assumed):
+                found = next(blocks, None)
+            if found is None:
+                break
+            for series in found:
+                tags, unit = self.matcher.found[series.source]
+                size += len(series.times_ns)
+                for tag in tags if len(series.times_ns) else ():
+                    batch.setdefault((tag, unit), []).append(series)
+            if size >= PIECE:
+                yield batch
+                batch, size, is_first = {}, 0, False
+        self._whole = [batch] if is_first else None
+        yield batch
+
+    def _converted(
+        self, tag: Tag, unit: str, series: Sequence[Series], marks: Counter[str]
+    ) -> Iterator[_Part]:
+        times_s = self._seconds(np.concatenate([each.times_ns for each in series]))
+        readings: np.ndarray = np.concatenate([each.readings for each in series])
+        grades = np.concatenate([each.grades for each in series])
+        is_mark = bad_value_marks(readings.real)
+        if is_mark.any():
+            values, counts = np.unique(readings.real[is_mark], return_counts=True)
+            marks.update({f"{v:.10g}": int(n) for v, n in zip(values, counts, strict=True)})
+            readings[is_mark], grades[is_mark] = np.nan, MARKED
+        _refuse_clashes(tag, series, times_s, readings)
+        tally = self.tallies.setdefault(tag, Tally())
+        tally.readings += len(readings)
+        tally.files |= dict.fromkeys(each.source.path.name for each in series)
+        if grades.any():
+            tally.bad += int(np.count_nonzero(grades))
+            self.counts.update({cause: int((grades == g).sum()) for g, cause in CAUSES.items()})
+        if not self.rhythms.get(tag):
+            self.rhythms[tag] = rhythm_of(times_s[: RHYTHM_STAMPS[1]])
+        rhythm = self.rhythms[tag]
+        period_s = rhythm.period_s if rhythm else tag.row.period_s or math.nan
+        try:
+            found = self.conversion.convert(tag, times_s, readings, unit, period_s)
+        except InputError as error:
+            raise error.at(f'{series[0].source.path.name}: "{tag.row.tag}"') from None
+        extras = _extras(series, grades)
+        how = self.conversion.readings.get((tag, unit))
+        shift_s = (
+            self._to_stamp(tag, how.unit.amount if how and how.unit else "", series) * period_s
+        )
+        for samples in found:
+            own = {key: column[samples.rows] for key, column in extras.items()}
+            if abs(shift_s) > 0:
+                samples = samples._replace(times_s=samples.times_s + shift_s)
+            yield _Part(samples, own)
+
+    def _to_stamp(self, tag: Tag, amount: str, series: Sequence[Series]) -> int:
+        """Notes how a tag reports, and gives the periods by which a mean's stamp must move, so
+        that it is at that end of its interval where the scenario says that all means are."""
+        keys = self._study.tags.keys
+        if reporting := "mean" if amount else tag.row.reporting:
+            self.reporting |= dict.fromkeys(tag.channels, reporting)
+        at_start = keys.stamped == "start"
+        if amount == "counter":
+            return -at_start
+        is_mean = (reporting or keys.reporting) == "mean"
+        return int(is_mean and series[0].source.opens_interval and not at_start)
+
+    def _seconds(self, times_ns: np.ndarray) -> Floats:
+        return (times_ns - self._zero_ns) / 1e9
+
+    def _report(self, marks: Counter[str], has_values: bool) -> None:
+        export, conversion, name = self.export, self.conversion, self.name
+        notes = [re.sub("(set|remove) encoding", r"\1 --encoding", text) for text in self._assumed]
+        self.counts.update(conversion.counts)
+        self.counts["of a phasor without its magnitude or angle, and left out"] = (
+            conversion.unpaired()
+        )
+        self.counts += Counter()  # without the causes that never arose
+        if found := export.words + marks:
+            notes.append(f"{name}: read as marks for no value: {_counted(found)}")
+        if export.refused:
+            notes.append(
+                f"{name}: left out for their quality: {_counted(export.refused)}; to use any of "
+                "these, list them in recording.good"
+            )
+        notes += [
+            f"{name}: in the column {kind}, {grades.guess}; set recording.good to say so"
+            for kind, grades in export.grades.items()
+            if grades.guess
+        ]
+        remarks: dict[str, list[str]] = {}
+        for tag, texts in conversion.remarks.items():
+            for text in texts:
+                remarks.setdefault(text, []).append(tag.row.tag)
+        notes += [f"{name}: {quoted(tags, 5)}: {text}" for text, tags in remarks.items()]
+        notes += dict.fromkeys(
+            filter(None, (h.linear.assumed for h in conversion.readings.values()))
+        )
+        if absent := [tag.row.tag for tag in self._study.tags.tags if tag not in self.tallies]:
+            notes.append(f"{name}: has nothing of these tags of the map: {quoted(absent)}")
+        columns = (column for file in export.files for g in file.groups for column in g.unused)
+        if unused := list(dict.fromkeys(columns)):
+            notes.append(f"{name}: these columns are not used: {quoted(unused)}")
+        self.notes[:] = notes
+        if not has_values and self.tallies:
+            raise InputError(f"{name}: has no good value of any of its tags", *notes)
+        self._account_for(list(self.matcher.unused), has_values)
+
+
+def _in_network(rhythms: dict[Tag, Rhythm], tag: Tag) -> list[float]:
+    network = network_of(tag.target)
+    return [each.period_s for other, each in rhythms.items() if network_of(other.target) == network]
+
+
+def _counted(entries: Counter[str]) -> str:
+    shown = [f'"{text[:60]}" ({count:,})' for text, count in entries.most_common(12)]
+    return ", ".join(shown) + ", ..." * (len(entries) > len(shown))
+
+
+def _extras(series: Sequence[Series], grades: np.ndarray) -> dict[str, np.ndarray]:
+    """Each further column that any of the files has."""
+    absent = {"sigma": np.nan, "delay_s": 0.0, "fault": None, "lost_by": None}
+    extras = {
+        key: np.concatenate([e.extras.get(key, np.full(len(e.grades), default)) for e in series])
+        for key, default in absent.items()
+        if any(key in each.extras for each in series)
+    }
+    if grades.any():
+        extras["lost_by"] = np.where(
+            grades != GOOD, "quality", extras.get("lost_by", np.array(None))
+        )
+    return extras
+
+
+def _piece(parts: Sequence[_Part], numbers: dict[str, int]) -> pd.DataFrame:
+    sizes = [len(part.samples.times_s) for part in parts]
+    columns = {
+        "time": np.concatenate([part.samples.times_s for part in parts]),
+        "value": np.concatenate([part.samples.values for part in parts]),
+        "sigma": np.repeat([part.samples.sigma for part in parts], sizes),
+    }
+    arrival = np.where(np.isnan(columns["value"]), np.nan, columns["time"])
+    labels = {key: np.full(len(arrival), -1, np.int16) for key in ("fault", "lost_by")}
+    texts: dict[str, int] = {}
+    for (samples, extras), end, size in zip(parts, np.cumsum(sizes), sizes, strict=True):
+        rows = slice(end - size, end)
+        if "delay_s" in extras:
+            arrival[rows] += extras["delay_s"]
+        if "sigma" in extras:
+            stated = extras["sigma"] * samples.gain
+            columns["sigma"][rows] = np.where(stated > 0, stated, samples.sigma)
+        for key in labels.keys() & extras.keys():
+            codes, own = pd.factorize(extras[key])
+            labels[key][rows] = np.array([*(texts.setdefault(t, len(texts)) for t in own), -1])[
+                codes
+            ]
+    codes = np.repeat(np.array([numbers[p.samples.channel] for p in parts], np.int32), sizes)
+    table = columns | {
+        "arrival": arrival,
+        "channel": pd.Categorical.from_codes(codes, list(numbers)),
+        **{key: np.array([*texts, None], object)[own] for key, own in labels.items()},
+    }
+    return pd.DataFrame({name: table[name] for name in COLUMNS}, copy=False)
+
+
+def _refuse_clashes(tag: Tag, series: Sequence[Series], times_s: Floats, readings: Floats) -> None:
+    steps = np.diff(times_s)
+    if (steps > 0).all() or (steps < 0).all():
+        return
+    rows = np.flatnonzero(~np.isnan(readings))
+    rows = rows[np.argsort(times_s[rows], kind="stable")]
+    clashes = (np.diff(times_s[rows]) == 0) & ~np.isclose(
+        readings[rows][1:], readings[rows][:-1], 1e-9, 0
+    )
+    if not clashes.any():
+        return
+    pair = rows[int(clashes.argmax()) :][:2]
+    owners = np.repeat(np.arange(len(series)), [len(each.lines) for each in series])[pair]
+    first, second = (series[owner] for owner in owners)
+    lines = np.concatenate([each.lines for each in series])[pair]
+    there, mend = second.place.split(": ")[-1], "keep one, or set timezone if the clocks went back"
+    if first.source.path != second.source.path:
+        there = second.place
+        mend = (
+            "if each file is another device's, put its name before the tag in the map, as in "
+            f'"{first.source.path.stem}/{tag.row.tag}"'
+        )
+    elif lines[0] == lines[1]:
+        mend = f'"{first.source.labels[0]}" and "{second.source.labels[0]}" need names of their own'
+    raise InputError(
+        f"{first.place} {lines[0]} and {there} {lines[1]}: give {tag.row.tag} two values at one "
+        f"time, {readings[pair[0]]:.12g} and {readings[pair[1]]:.12g}; {mend}"
+    )
