@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,7 +91,7 @@ class Conversion:
         else:
             values = values * tag.sign
         if tag.part:
-            phasors: Complexes = np.where(np.isnan(values), complex(math.nan, math.nan), values)
+            phasors: Any = np.where(np.isnan(values), complex(math.nan, math.nan), values)
             parts = zip(tag.channels, (phasors.real, phasors.imag), strict=True)
             return [Samples(name, times_s, part, rows, sigma, gain) for name, part in parts]
         if how.unit and how.unit.kind == "current" and tag.target.endswith("_mag"):

@@ -215,9 +215,11 @@ class _Roles:
         return self.heading.labels[name] or ([name, number] if number.isdecimal() else [name])
 
     def _is_blank(self, name: str) -> bool:
-        is_first = name == self.table.columns[0]  # pandas writes its row numbers there
-        has_header = any(self.heading.labels.values())
-        return not any(self.table.text(name)) or (is_first and has_header)
+        """Of a column without a name: empty, or the row numbers that pandas writes."""
+        texts, columns = self.table.text(name), self.table.columns
+        is_outer = name == columns[0] or (name == columns[-1] and self.group.tag is not None)
+        counts = is_outer and any(self.heading.labels.values()) and all(map(str.isdecimal, texts))
+        return counts or not any(texts)
 
     def _grades(self, name: str, word: str) -> bool:
         return Grades(word).explains(self.table.coded(name)[1])

@@ -50,7 +50,9 @@ def replay_study(
         return output.results_of(work, aligned.duration_s)
 
 
-def _description(study: Study, paths: Sequence[Path], name: str, aligned: Aligned) -> dict[str, Any]:
+def _description(
+    study: Study, paths: Sequence[Path], name: str, aligned: Aligned
+) -> dict[str, Any]:
     past_s = aligned.past_s
     is_recorded = aligned.start is not None or past_s > 0
     if is_recorded:
