@@ -243,3 +243,21 @@ def test_the_last_phasor_is_not_held_out_where_angles_count_from_a_clock():
         groups_of(study, ["*/v_re"], None)
     assert "pmu/4" not in [group.name for group in groups_of(study, [], "device")]
     assert study.notes[-1].startswith("pmu/4 is not held out")
+
+
+def test_a_held_out_phasor_does_not_turn_the_frames_of_the_others(tmp_path):
+    sensor = {"kind": "pmu", "at": [2, 4], "branches": [], "injection": False, "period": "1s"}
+    keys = GRID | {"sensor": [sensor], "estimation": {"common_angle": True}}
+    keys["power"] = {"network": "ieee39", "step": "1s"}
+    times_s, used = np.arange(0, 3, 0.1), []
+    for number, speed in enumerate([0.3, -2.0]):
+        phasors = {2: np.exp(1j * speed * times_s), 4: np.exp(0.3j * times_s)}
+        table = {f"power/bus/{bus}/v_re": each.real for bus, each in phasors.items()}
+        table |= {f"power/bus/{bus}/v_im": each.imag for bus, each in phasors.items()}
+        pd.DataFrame({"time": times_s} | table).to_csv(tmp_path / "pmu.csv", index=False)
+        with unscored():
+            out = tmp_path / str(number)
+            results = twin.replay(keys, tmp_path / "pmu.csv", out=out, hold_out=["*/2/*"])
+        used.append(results.estimates)
+    assert len(used[0])
+    pd.testing.assert_frame_equal(*used, check_exact=True)

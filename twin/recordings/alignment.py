@@ -11,10 +11,9 @@ import pandas as pd
 
 from twin import progress
 from twin.clock import TICKS_PER_S, format_duration, seconds, stamp_of, ticks
-from twin.errors import InputError
+from twin.errors import InputError, listed
 from twin.pipeline.history import Past
 from twin.recordings.habits import JITTER, Habit, habits_of
-from twin.recordings.hold_out import listed
 from twin.recordings.intake import NO_LABEL, Group, Intake
 from twin.recordings.reader import Recorded
 from twin.recordings.resampling import Resampler

@@ -46,7 +46,8 @@ class Resampler:
         self._is_angle = np.array([is_angle(channel) for channel in group.channels])
         self.holding = Holding(group.probes, habits, self._rounding_s)
         self._movement = Movement(self._is_angle, self._is_mean)
-        self._turning = Turning(group.channels) if study.scenario.estimation.common_angle else None
+        is_clocked = study.scenario.estimation.common_angle
+        self._turning = Turning(group.channels, study.held_out) if is_clocked else None
         self._sheets = DataSheets(group.probes, LastingErrors(group.probes, study.scenario.seed))
         self._last_value = np.zeros(len(habits))
         # A mean that is held out is scored against the mean of several estimates, if there are any.

@@ -4,7 +4,7 @@ Phasors turn against the clock. A plain mean would shrink them, and a lost frame
 against the others.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from twin.sensing.probe import phasor_partners
 class Turning:
     """For one group, in a study with a common angle."""
 
-    def __init__(self, channels: Sequence[str]) -> None:
+    def __init__(self, channels: Sequence[str], held_out: Collection[str] = ()) -> None:
         endings = np.array([name.rpartition("/")[2].partition("@")[0] for name in channels])
         self._partner = phasor_partners(channels)
         is_whole = self._partner != np.arange(len(channels))
@@ -25,6 +25,7 @@ class Turning:
         self.turns = self._is_angle | is_whole
         self._order = np.array([order_of(name) for name in channels])
         self._can_lead = self.turns & np.isin(endings, ["v_angle", "v_re"]) & (self._order == 1)
+        self._can_lead &= ~np.isin(channels, list(held_out))  # or it would reach the others
 
     def turned(self, rows: Arrays) -> Arrays:
         """``rows`` are distinct, and each channel's are in the order of time.
