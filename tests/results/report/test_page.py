@@ -284,8 +284,7 @@ def test_a_recordings_page_leads_with_the_state_and_plots_what_was_held_out(read
     results = twin.replay(keys, tmp_path / "export.csv", out=tmp_path / "out", hold_out=[held])
     page = read(results.folder)
     present = page.eval_on_selector_all("section", "all => all.map(each => each.id)")
-    order = [name for name in present if name != "findings"]
-    assert order[:4] == ["answer", "state", "suspects", "trust"]
+    assert present[:4] == ["answer", "state", "suspects", "trust"]
     assert page.inner_text("h1") == "The network at 2024-07-01 06:55 UTC+02:00"
     last = results.estimates.query("channel == @held").iloc[-1]
     row = page.locator("#state-values tr", has_text="node 3").locator("td").all_inner_texts()

@@ -171,7 +171,7 @@ def test_suspects_are_the_faulty_sensors_and_the_state_is_not_led_by_them(tmp_pa
         (A, ["robust"]),
         (B, []),
     ]
-    assert "above the estimate, by 8.00 bar" in recording.suspects.sensors[0].evidence
+    assert "above the estimate, by 8.00 bar" in recording.evidence(recording.suspects.sensors[0])
     assert results.ranking.index[0] == "plain"
     assert recording.state.written(A) == "50.00 ± 0.59"
     assert recording.state.reading(B) == "50.00 (40s earlier)"

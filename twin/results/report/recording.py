@@ -9,10 +9,11 @@ from typing import Any
 from twin.channels import quantity_of
 from twin.results.report.export import Cell, Figure, Table, percent
 from twin.results.report.state import State
+from twin.results.report.wording import chance, sentence
 from twin.results.scores.held_out import NARROW, PLAUSIBLE, TOO_WIDE, UNTESTED, groups_in
 from twin.results.scores.ranking import overall, to_lowest
 from twin.results.scores.summary import SCORE_NAMES, figure, ranked_by
-from twin.results.scores.suspects import suspects
+from twin.results.scores.suspects import Suspect, suspects
 
 UNCHECKED = (
     "No sensor was held out, so nothing independent checks the estimates or their intervals. "
@@ -32,10 +33,13 @@ FIGURES = {
     "scatter": "Scatter",
     "reading_std": "Readings' spread",
 }
+MOST_FINDINGS = 3  # at the top of the page
 NIS_RANGE = (0.5, 2.0)  # a factor of two in variance is within what data sheets leave open
 
 
 class Recording:
+    no_findings = "No estimator reported an event or a fault. Not all of them look for any."
+
     def __init__(self, run: Mapping[str, Any], metrics: Mapping[str, Any]) -> None:
         self._run, self._metrics = run, metrics
         self.suspects = suspects(metrics)
@@ -58,6 +62,24 @@ class Recording:
             return flagging[0], "is the best of those that reject bad data"
         sound = [name for name in states if not metrics["estimators"][name]["failed"]]
         return next(iter([*ranked, *sound, *states]), ""), why
+
+    def latest_findings(self) -> tuple[str, list[str], int]:
+        """Whose they are, a few in words, and how many more there are."""
+        estimators = self._metrics["estimators"]
+        for name in sorted(estimators, key=lambda name: name != self.state.estimator):
+            own = estimators[name].get("findings") or {}
+            if latest := own.get("latest", [])[-MOST_FINDINGS:]:
+                lines = [f"{self.state.when(each['start'])}: {_told(each)}" for each in latest]
+                return name, lines, own["alarms"] - len(latest)
+        return "", [], 0
+
+    def evidence(self, suspect: Suspect) -> str:
+        said = [
+            f"from {self.state.when(each['start'])}, "
+            + _told(each).replace(f"the sensor {each['element']}", "it")
+            for each in suspect.findings
+        ]
+        return "; ".join([*said, *suspect.evidence])
 
     def about_suspects(self) -> str:
         found, sensors = self.suspects, len(self._metrics["recording"]["sensors"])
@@ -144,7 +166,7 @@ class Recording:
 
     def suspect_table(self) -> Table:
         rows = [
-            [each.channel, each.evidence, ", ".join(each.named_by) or None]
+            [each.channel, self.evidence(each), ", ".join(each.named_by) or None]
             for each in self.suspects.sensors
         ]
         return Table(["Sensor", "Evidence", "Named by"], rows)
@@ -202,6 +224,11 @@ class Recording:
             )
         headings = ["Sensor", "Readings", "Missing", "Mean residual", "Innovation RMS"]
         return Table([*headings, "Beyond 3σ", "Flagged"], rows)
+
+
+def _told(finding: Mapping[str, Any]) -> str:
+    said = sentence(finding["kind"], finding["element"], finding["size"])
+    return f"{said} ({chance(finding['probability'])})"
 
 
 def _fine_percent(share: float | None) -> Figure | None:

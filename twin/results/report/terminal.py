@@ -70,8 +70,7 @@ def drawn(content: Table, grouped: bool = False) -> table.Table:
 
 def run_tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[RenderableType]:
     if "recording" in metrics:
-        yield from _lead(Recording(run, metrics), shortened(metrics["estimators"]))
-    yield from _latest_findings(run, metrics)
+        yield from _lead(run, metrics)
     full, metrics = metrics, _relabelled(metrics)
     finished = {name: own for name, own in metrics["estimators"].items() if not own["failed"]}
     harmonics = {name: own["harmonics"] for name, own in finished.items() if own["harmonics"]}
@@ -92,15 +91,19 @@ def run_tables(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[R
         yield "Samples: " + ", ".join(f"{n:,} {fate}" for fate, n in metrics["delivery"].items())
 
 
-def _lead(recording: Recording, short: Mapping[str, str]) -> Iterator[RenderableType]:
+def _lead(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[RenderableType]:
     """What the user of a recording asks first. The estimators' scores follow it."""
+    recording, short = Recording(run, metrics), shortened(metrics["estimators"])
     state, suspects = recording.state, recording.suspects.sensors
     if (ranges := state.ranges()).rows:
         title = f"State at {state.when(state.time_s)}, by {state.estimator}, with 95% intervals"
         yield Text(title, "bold")
         yield from (drawn(ranges), "")
+    none = [Text("What happened", "bold"), Text(recording.no_findings), Text()]
+    yield from [*_latest_findings(run, metrics)] or none
     yield from (Text("Suspect sensors", "bold"), recording.about_suspects())
-    yield from (f"- {each.channel}: {each.evidence}" for each in suspects[:MOST_SUSPECTS])
+    for each in suspects[:MOST_SUSPECTS]:
+        yield f"- {each.channel}: {recording.evidence(each)}"
     if len(suspects) > MOST_SUSPECTS:
         yield f"The report has {len(suspects) - MOST_SUSPECTS:,} more."
     yield Text("\nHow far to trust it", "bold")

@@ -1,16 +1,20 @@
 """What a recording's user asks beside the scores: the latest state, and how each sensor fared."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from twin.results.scores.alarms import alarms_of, is_likely, names_of, words_of
 from twin.results.scores.aligned import Piece, Reader, rows_of
 from twin.results.scores.channels import Means, number
 from twin.results.scores.pairs import pairs
+from twin.results.store.folder import whole
 
 FAR_SIGMAS = 3.0  # a sound reading lies further from the estimate at most three times in 1000
+OF_INSTRUMENTS = ("gain", "offset", "phase")
 
 
 class _Latest:
@@ -31,10 +35,12 @@ class _Latest:
 
 
 def recording_scores(reader: Reader, run: Mapping[str, Any]) -> dict[str, Any]:
-    """For ``metrics.json``. The ``state`` and the ``residuals`` are by estimator and channel."""
+    """For ``metrics.json``. All but ``sensors`` is by estimator and channel."""
     return {
         "state": _state(reader),
-        "sensors": _sensors(reader),
+        "sensors": (sensors := _sensors(reader)),
+        "blamed": _blamed(reader.folder, sensors),
+        "miscalibrated": _miscalibrated(reader.folder, sensors),
         "residuals": _residuals(reader, run),
     }
 
@@ -75,6 +81,41 @@ def _sensors(reader: Reader) -> dict[str, dict[str, Any]]:
         }
         for row in np.flatnonzero(means.counts["missing"]).tolist()
     }
+
+
+def _called(channels: Iterable[str]) -> dict[str, list[str]]:
+    """The channels that an estimator may mean by each name."""
+    found: dict[str, list[str]] = {}
+    for channel in channels:
+        for name in names_of(channel):
+            found.setdefault(name, []).append(channel)
+    return found
+
+
+def _blamed(folder: Path, channels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """The last finding that stands against each sensor, and is at least as likely as not."""
+    events, called = whole(folder, "events"), _called(channels)
+    return {
+        name: {
+            channel: word._asdict()
+            for alarm in alarms_of(words_of(events, name))
+            if (word := alarm.lead).accuses
+            and is_likely(each for each in alarm.rivals if each.element == word.element)
+            for channel in called.get(word.element, ())
+        }
+        for name in events["estimator"].unique()
+    }
+
+
+def _miscalibrated(folder: Path, channels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """The lasting errors that are surely there, and beyond what the data sheet allows."""
+    table, called, found = whole(folder, "calibrations"), _called(channels), dict[str, Any]()
+    is_beyond = table["value"].abs() > FAR_SIGMAS * np.fmax(table["prior_std"], table["std"])
+    for row in table[is_beyond & table["parameter"].isin(OF_INSTRUMENTS)].to_dict("records"):
+        for channel in called.get(row["element"], ()):
+            own = {key: row[key] for key in ("parameter", "value", "unit")}
+            found.setdefault(row["estimator"], {})[channel] = own
+    return found
 
 
 def _residuals(reader: Reader, run: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

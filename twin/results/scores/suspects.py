@@ -21,8 +21,9 @@ MOST_ACCUSED = 0.5  # an estimator that disagrees with more of the sensors is it
 class Suspect(NamedTuple):
     channel: str
     share: float  # of its readings that are bad or missing
-    evidence: str
-    named_by: list[str]  # the estimators that it often disagrees with
+    evidence: list[str]
+    findings: list[Mapping[str, Any]]  # the likeliest against it, if there is one
+    named_by: list[str]  # the estimators that blame it, or that it often disagrees with
 
 
 class Suspects(NamedTuple):
@@ -58,9 +59,24 @@ def suspects(metrics: Mapping[str, Any]) -> Suspects:
             evidence.append(f"held out, it reads {figure(abs(bias))} {unit} {side} the estimate")
         if (missing := sensor["missing"] / sensor["samples"]) >= MISSING_SHARE:
             evidence.append(f"{missing:.0%} of its readings are missing")
-        if evidence:
-            found.append(Suspect(channel, max(shares or [missing]), "; ".join(evidence), named_by))
-    found.sort(key=lambda each: (-len(each.named_by), -each.share))
+        blamed, miscalibrated = (
+            {
+                name: own[channel]
+                for name, own in metrics["recording"][key].items()
+                if channel in own
+            }
+            for key in ("blamed", "miscalibrated")
+        )
+        evidence += [
+            f"its {each['parameter']} is off by {figure(each['value'])} {each['unit']}, which is "
+            "beyond its data sheet"
+            for each in list(miscalibrated.values())[:1]
+        ]
+        findings = sorted(blamed.values(), key=lambda each: each["probability"])[-1:]
+        if evidence or findings:
+            named_by = list(dict.fromkeys([*blamed, *miscalibrated, *named_by]))
+            found.append(Suspect(channel, max(shares or [missing]), evidence, findings, named_by))
+    found.sort(key=lambda each: (-len(each.named_by), -len(each.findings), -each.share))
     return Suspects(found, heard, doubted)
 
 
