@@ -84,7 +84,7 @@ class EstimatorRunner:
             "estimator": self.name,
             "time": seconds(due),
             "estimates": blocks,
-            "tracking_error": self.publisher.latest["tracking_error"],
+            "tracking_error": self.publisher.tracking_error,
             "busy_s": agent.busy_s,
             "samples": dict(agent.counts),
             "events": dict(self.publisher.events),

@@ -56,8 +56,23 @@ class Publisher:
         }
         self.checks = {part: Checks(part, view.model.channels) for part, view in self.views.items()}
         self.events: Counter[str] = Counter()
-        self.latest: dict[str, Any] = {"estimate": {}, "std": {}, "findings": []}
+        self.tracking_error: float | None = None
+        self._kept: dict[str | None, tuple[Sequence[str], Floats, Floats]] = {}  # values and σ
         self._standing: dict[Key, dict[str, Any]] = {}
+
+    @property
+    def latest(self) -> dict[str, Any]:
+        """By channel. It is put together only on demand, as a replay never asks."""
+        estimate: dict[str, float] = {}
+        for channels, value, _ in self._kept.values():
+            estimate.update(zip(channels, value.tolist(), strict=True))
+        return {
+            "estimate": estimate,
+            "std": self._stds(),
+            "findings": list(self._standing.values()),
+            "tracking_error": self.tracking_error,
+            "rmse": self._pooled("rmse"),
+        }
 
     def publish(
         self, time_s: float, published: Mapping[str, Published], reference: Frame
@@ -70,16 +85,8 @@ class Publisher:
             self.errors[part].update(estimate.value, reference)
             self.events.update(f"{part}: {event}" for event in (*estimate.events, *failures))
             blocks.append(_block(part, channels, estimate, readings))
-        value, std = dict(self.latest["estimate"]), dict(self.latest["std"])
-
-        def note(block: Mapping[str, Any]) -> None:
-            value.update(zip(block["channel"], block["value"].tolist(), strict=True))
-            if block["std"] is not None:
-                pairs = zip(block["channel"], block["std"].tolist(), strict=True)
-                std.update(compress(pairs, (block["std"] >= 0).tolist()))
-
         for block in blocks:
-            note(block)
+            self._keep(block)
         if self.distortion and "power" in published:
             voltages = {
                 order_of(part): view.model.voltage(
@@ -89,17 +96,12 @@ class Publisher:
                 if isinstance(view.model, PowerModel)
             }
             distortion = self.distortion.at(time_s)
-            derived = Estimate(distortion.values(voltages), distortion.spread(std))
+            derived = Estimate(distortion.values(voltages), distortion.spread(self._stds()))
             blocks.append(_block(None, distortion.channels, derived, NO_READINGS))
-            note(blocks[-1])
+            self._keep(blocks[-1])
         relative = self._pooled("relative")
-        overall = float(np.sqrt(np.mean(np.square(list(relative.values()))))) if relative else None
-        self.latest = self.latest | {
-            "estimate": value,
-            "std": std,
-            "tracking_error": overall,
-            "rmse": self._pooled("rmse"),
-        }
+        squares = np.square(list(relative.values()))
+        self.tracking_error = float(np.sqrt(np.mean(squares))) if relative else None
         return blocks
 
     def report(self, time_s: float, findings: Sequence[Finding]) -> None:
@@ -109,8 +111,24 @@ class Publisher:
                 self._standing[each[:3]] = {"time": time_s, **each._asdict()}
             else:
                 del self._standing[each[:3]]
-        if findings:
-            self.latest = self.latest | {"findings": list(self._standing.values())}
+
+    def _keep(self, block: Mapping[str, Any]) -> None:
+        """Where a block has no standard deviation, the channel keeps its last."""
+        part, channels, std = block["network"], block["channel"], block["std"]
+        _, _, last = self._kept.get(part, (None, None, None))
+        if last is None or len(last) != len(channels):
+            last = np.full(len(channels), np.nan)
+        self._kept[part] = (
+            channels,
+            block["value"],
+            last if std is None else np.where(std >= 0, std, last),
+        )
+
+    def _stds(self) -> dict[str, float]:
+        found: dict[str, float] = {}
+        for channels, _, std in self._kept.values():
+            found.update(compress(zip(channels, std.tolist(), strict=True), (std >= 0).tolist()))
+        return found
 
     def _pooled(self, score: str) -> dict[str, float]:
         """Over the parts that share a quantity, as harmonic orders do."""

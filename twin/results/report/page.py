@@ -81,10 +81,12 @@ def _stream(survey: Survey, wait_s: float) -> tuple[Accuracy, dict[str, Any]]:
     for piece in reader.pieces("measurements"):
         traces.add("measurements", piece)
         delivery.add_measurements(piece)
-    for piece in whole_steps(reader.with_truth("estimates")):
+    estimates = reader.with_truth("estimates")
+    for piece in whole_steps(estimates) if survey.has_truth else estimates:
         traces.add("estimates", piece)
         spectra.add(piece)
-        accuracy.add_errors(piece, piece["error"])
+        if survey.has_truth:
+            accuracy.add_errors(piece, piece["error"])
     for piece in whole_steps(reader.pieces("innovations")):
         delivery.add_innovations(piece)
         if not survey.has_truth:

@@ -24,7 +24,7 @@ class Survey:
         self.networks = list(
             dict.fromkeys([*run.get("networks", {}), *map(network_of, self.channels)])
         )
-        self.reader.names["estimator"] = {name: n for n, name in enumerate(self.estimators)}
+        self.reader.number_as("estimator", self.estimators)
         # What the steps table calls a network has a filter of its own, like one harmonic order.
         self.parts: list[str] = list(
             dict.fromkeys(
@@ -33,7 +33,7 @@ class Survey:
                 for name in batch["network"].combine_chunks().dictionary.to_pylist()
             )
         )
-        self.reader.names["network"] = {name: n for n, name in enumerate(self.parts)}
+        self.reader.number_as("network", self.parts)
         self.network = np.array(
             [self.networks.index(network_of(channel)) for channel in self.channels], dtype=np.intp
         )
@@ -47,7 +47,7 @@ class Survey:
         self.times = {source: Times() for source in SOURCES}
         self.network_times = {source: [Times() for _ in self.networks] for source in SOURCES}
         for source in SOURCES:
-            self._scan(folder, source)
+            self._scan(source)
         self.end_s = float(max(0.0, *(times.last for times in self.times.values())))
 
     @property
@@ -58,14 +58,9 @@ class Survey:
     def has_truth(self) -> bool:
         return bool(self.present["truth"].any())
 
-    def _scan(self, folder: Path, source: str) -> None:
-        numbers = self.reader.names["channel"]
-        for batch in batches(folder, source, ["time", "channel"]):
-            if not batch.num_rows:
-                continue
-            names, times = batch["channel"].combine_chunks(), batch["time"].to_numpy()
-            channel = np.array([numbers[name] for name in names.dictionary.to_pylist()])
-            channel = channel[names.indices.to_numpy()]
+    def _scan(self, source: str) -> None:
+        for piece in self.reader.pieces(source, "time", "channel"):
+            times, channel = piece["time"], piece["channel"]
             self.present[source][channel] = True
             network = self.network[channel]
             for number, known in enumerate(self.network_times[source]):

@@ -3,7 +3,7 @@
 Scores and plots are summed up from these pieces, so a long run needs no more memory than a short.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +30,12 @@ class Reader:
             "lost_by": {},
             "network": {},
         }
+        self._last: dict[str, tuple[pa.Array, Ints]] = {}
+        self.has_truth = False
         for table in "truth", "estimates", "measurements":
             for batch in batches(folder, table, ["channel"]):
-                self._numbered("channel", batch["channel"].combine_chunks())
+                self._numbers("channel", batch["channel"].combine_chunks())
+                self.has_truth |= table == "truth" and batch.num_rows > 0
         self.channels = list(self.names["channel"])
         self._angles = np.array([is_angle(channel) for channel in self.channels], dtype=bool)
         self.faint = self._faint()
@@ -50,8 +53,9 @@ class Reader:
             faint[[row, angle]] = level[row] < FAINT * level[sizes[orders == order]].max()
         return faint
 
-    def pieces(self, table: str) -> Iterator[Piece]:
-        for batch in batches(self.folder, table):
+    def pieces(self, table: str, *wanted: str) -> Iterator[Piece]:
+        """With all columns, unless some are ``wanted``."""
+        for batch in batches(self.folder, table, wanted or None):
             if batch.num_rows:
                 columns = {name: batch[name].combine_chunks() for name in batch.column_names}
                 yield {name: self._array(name, column) for name, column in columns.items()}
@@ -60,11 +64,16 @@ class Reader:
         """Adds ``truth`` and ``error``, which are NaN where there is no truth."""
         truth = Lookup(self.pieces("truth"), hold=True)
         for piece in self.pieces(table):
-            piece["truth"] = truth.beside(piece, "value")
-            piece["error"] = self.difference(piece, piece["value"], piece["truth"])
+            if self.has_truth:
+                piece["truth"] = truth.beside(piece, "value")
+                piece["error"] = self.difference(piece, piece["value"], piece["truth"])
+            else:
+                piece["truth"], piece["error"] = np.full((2, len(piece["time"])), np.nan)
             yield piece
 
     def difference(self, piece: Piece, first: Floats, second: Floats) -> Floats:
+        if not self._angles.any():
+            return first - second
         difference, angles = first - second, self._angles[piece["channel"]]
         difference[angles] = wrapped(difference[angles])
         difference[angles & self.faint[piece["channel"]]] = np.nan
@@ -75,13 +84,27 @@ class Reader:
             return self._numbered(name, column)
         if pa.types.is_boolean(column.type):
             return np.asarray(column.cast(pa.int8()).fill_null(-1))
+        if column.null_count == len(column):
+            return np.full(len(column), np.nan)
         values = np.asarray(column.to_numpy(zero_copy_only=False))
         return values.clip(-HUGE, HUGE) if values.dtype == float else values
 
     def _numbered(self, name: str, column: pa.DictionaryArray) -> NDArray[Any]:
-        known = self.names[name]
-        numbers = [known.setdefault(text, len(known)) for text in column.dictionary.to_pylist()]
-        return np.array([*numbers, -1], dtype=np.intp)[np.asarray(column.indices.fill_null(-1))]
+        indices = column.indices.fill_null(-1) if column.null_count else column.indices
+        return self._numbers(name, column).take(indices.to_numpy())
+
+    def _numbers(self, name: str, column: pa.DictionaryArray) -> Ints:
+        """Of the texts in a column's dictionary, which most pieces share, and then of null."""
+        if name not in self._last or not self._last[name][0].equals(column.dictionary):
+            known = self.names[name]
+            numbers = [known.setdefault(text, len(known)) for text in column.dictionary.to_pylist()]
+            self._last[name] = column.dictionary, np.array([*numbers, -1], dtype=np.intp)
+        return self._last[name][1]
+
+    def number_as(self, name: str, texts: Sequence[str]) -> None:
+        """Gives a column's texts the numbers of their places in a list."""
+        self.names[name] = {text: number for number, text in enumerate(texts)}
+        self._last.pop(name, None)
 
 
 class Lookup:
@@ -166,3 +189,11 @@ def _runs(times: Floats) -> tuple[Floats, Ints]:
     """Each stretch of equal times, and its length."""
     starts = np.flatnonzero(np.append(True, times[1:] != times[:-1]))
     return times[starts], np.diff(starts, append=len(times))
+
+
+def by_estimator(piece: Piece) -> list[tuple[int, Any]]:
+    """Each estimator's number and its rows."""
+    numbers = np.flatnonzero(np.bincount(piece["estimator"])).tolist()
+    if len(numbers) == 1:
+        return [(numbers[0], slice(None))]
+    return [(number, piece["estimator"] == number) for number in numbers]

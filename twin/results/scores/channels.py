@@ -21,8 +21,10 @@ class Means:
 
     def add(self, name: str, channel: Ints, values: Floats) -> None:
         known = np.isfinite(values)
-        self.totals[name] += np.bincount(channel[known], values[known], self.channels)
-        self.counts[name] += np.bincount(channel[known], minlength=self.channels)
+        if not known.all():
+            channel, values = channel[known], values[known]
+        self.totals[name] += np.bincount(channel, values, self.channels)
+        self.counts[name] += np.bincount(channel, minlength=self.channels)
 
     def each(self, name: str) -> Floats:
         return self.totals[name] / np.where(self.counts[name] > 0, self.counts[name], np.nan)
@@ -39,6 +41,9 @@ def number(value: float) -> float | None:
 
 def series(reader: Reader, piece: Piece, samples: Lookup, wait_s: float) -> dict[str, Floats]:
     """What is averaged, for each row of estimates. NaN where it does not apply."""
+    own = {"value": piece["value"], "std": piece["std"]}
+    if not reader.has_truth:
+        return own
     sample, present = samples.rows(piece, "value", "arrival", "sigma")
     arrived = present & np.isfinite(sample["arrival"])
     in_time = arrived & (sample["arrival"] - piece["time"] <= wait_s + 1e-6)
@@ -53,9 +58,7 @@ def series(reader: Reader, piece: Piece, samples: Lookup, wait_s: float) -> dict
     )
     # A value that is known exactly, such as a held pressure, says nothing about the intervals.
     uncertain = np.isfinite(error + piece["std"]) & (error > 1e-9 * np.maximum(abs(truth), 1))
-    return {
-        "value": piece["value"],
-        "std": piece["std"],
+    return own | {
         "square": error**2,
         "absolute": error,
         "relative": error / size,

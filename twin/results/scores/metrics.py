@@ -10,7 +10,7 @@ import numpy as np
 from twin.channels import by_quantity, network_of
 from twin.clock import parse_duration
 from twin.results.scores import channels as channel_scores
-from twin.results.scores.aligned import Lookup, Reader
+from twin.results.scores.aligned import Lookup, Reader, by_estimator, rows_of
 from twin.results.scores.channels import Means, number
 from twin.results.scores.findings import finding_scores
 from twin.results.scores.harmonics import harmonic_scores
@@ -37,13 +37,14 @@ def compute_metrics(folder: Path) -> dict[str, Any]:
     samples = Lookup(reader.pieces("measurements"), slack_s=disorder_s)
     for piece in reader.with_truth("estimates"):
         series = channel_scores.series(reader, piece, samples, wait_s)
-        for estimator in np.unique(piece["estimator"]).tolist():
-            own = piece["estimator"] == estimator
+        for estimator, own in by_estimator(piece):
             own_series = {name: values[own] for name, values in series.items()}
             for name, values in own_series.items():
                 means[estimator].add(name, piece["channel"][own], values)
-            courses[estimator].add(piece["time"][own], piece["channel"][own], own_series)
-    flags = _flags(reader, Lookup(reader.pieces("measurements"), slack_s=disorder_s), means)
+            if reader.has_truth:
+                courses[estimator].add(piece["time"][own], piece["channel"][own], own_series)
+    faults = reader.pieces("measurements", "time", "channel", "fault") if labelled else iter(())
+    flags = _flags(reader, Lookup(faults, slack_s=disorder_s), means)
 
     if not labelled:
         for each in flags.values():
@@ -121,7 +122,7 @@ def _samples(
     """Each channel's noise and losses, every sample's fate, and the table's disorder in time."""
     sensed, latest_s, disorder_s = Means(len(reader.channels)), -np.inf, 0.0
     fates = Counter(dict.fromkeys(("on time", "folded in", "late", "lost"), 0))
-    networks = np.array([network_of(name) for name in reader.channels], dtype=object)
+    networks = np.array([network_of(name) for name in reader.channels], dtype=str)
     estimated_s: dict[str, Any] = defaultdict(lambda: np.empty(0))  # each network's times
     for piece in reader.pieces("steps"):
         for part, code in reader.names["network"].items():
@@ -135,7 +136,10 @@ def _samples(
         late |= piece["time"] + wait_s - 1e-6 > last_s  # stamped after the last estimate
         folded = delay_s > wait_s
         for name, times_s in estimated_s.items():  # a changed period stamps samples between those
-            folded |= (networks[piece["channel"]] == name) & ~np.isin(piece["time"], times_s)
+            first, last = times_s.searchsorted([piece["time"].min(), piece["time"].max()])
+            near_s = np.append(times_s[first : last + 1], np.inf)
+            is_between = near_s[near_s.searchsorted(piece["time"])] != piece["time"]
+            folded |= (networks == name)[piece["channel"]] & is_between
         fate = np.select([~arrived, late, folded], [3, 2, 1], 0)
         fates.update(dict(zip(fates, np.bincount(fate, minlength=4).tolist(), strict=True)))
         so_far_s = np.maximum(np.maximum.accumulate(piece["time"]), latest_s)
@@ -151,14 +155,13 @@ def _flags(
     for piece in reader.pieces("innovations"):
         sample, present = samples.rows(piece, "fault")
         outcome = 2 * piece["flagged"] + (present & (sample["fault"] >= 0))
-        for estimator in np.unique(piece["estimator"]).tolist():
-            own = piece["estimator"] == estimator
+        for estimator, own in by_estimator(piece):
+            rows = rows_of(piece, own)
             # At time zero there is nothing to predict from, and only some estimators try.
-            later = own & (piece["time"] > 0)
-            squares = piece["value"][later] ** 2
-            means[estimator].add("innovation square", piece["channel"][later], squares)
-            if (judged := own & (piece["flagged"] >= 0)).any():
-                counts[estimator] += np.bincount(outcome[judged], minlength=4)
+            squares = np.where(rows["time"] > 0, rows["value"] ** 2, np.nan)
+            means[estimator].add("innovation square", rows["channel"], squares)
+            if (judged := rows["flagged"] >= 0).any():
+                counts[estimator] += np.bincount(outcome[own][judged], minlength=4)
     found = {}
     for estimator, each in counts.items():
         passed, missed, false, caught = each.tolist()

@@ -62,7 +62,7 @@ class _Readings:
         self._wanted, self._pieces = wanted, reader.pieces("measurements")
         self._waiting: Piece = {}
         # Samples may be recorded as they arrive, so a later piece can hold earlier stamps.
-        firsts_s = [piece["time"].min() for piece in reader.pieces("measurements")]
+        firsts_s = [piece["time"].min() for piece in reader.pieces("measurements", "time")]
         self._earliest_left_s = np.minimum.accumulate(firsts_s[::-1]).tolist()
 
     def until(self, time_s: float) -> Piece:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from twin.results.scores.alarms import alarms_of, is_likely, names_of, words_of
-from twin.results.scores.aligned import Piece, Reader, rows_of
+from twin.results.scores.aligned import Piece, Reader, by_estimator, rows_of
 from twin.results.scores.channels import Means, number
 from twin.results.scores.pairs import pairs
 from twin.results.store.folder import whole
@@ -47,9 +47,9 @@ def recording_scores(reader: Reader, run: Mapping[str, Any]) -> dict[str, Any]:
 
 def _state(reader: Reader) -> dict[str, dict[str, Any]]:
     latest = defaultdict[int, _Latest](lambda: _Latest(len(reader.channels), "value", "std"))
-    for piece in reader.pieces("estimates"):
-        for estimator in np.unique(piece["estimator"]).tolist():
-            latest[estimator].add(rows_of(piece, piece["estimator"] == estimator))
+    for piece in reader.pieces("estimates", "time", "estimator", "channel", "value", "std"):
+        for estimator, own in by_estimator(piece):
+            latest[estimator].add(rows_of(piece, own))
     return {
         name: {
             channel: found
@@ -65,7 +65,7 @@ def _sensors(reader: Reader) -> dict[str, dict[str, Any]]:
     count = len(reader.channels)
     latest, means = _Latest(count, "value"), Means(count)
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
-    for piece in reader.pieces("measurements"):
+    for piece in reader.pieces("measurements", "time", "channel", "value", "arrival"):
         arrived = np.isfinite(piece["arrival"] + piece["value"])
         means.add("missing", piece["channel"], (~arrived).astype(float))
         latest.add(own := rows_of(piece, arrived))
@@ -130,8 +130,8 @@ def _residuals(reader: Reader, run: Mapping[str, Any]) -> dict[str, dict[str, An
         own.add("far size", channel[is_far], abs(residual[is_far]))
         own.add("residual", channel, residual)
     for piece in reader.pieces("innovations"):
-        for estimator in np.unique(piece["estimator"]).tolist():
-            rows = rows_of(piece, piece["estimator"] == estimator)
+        for estimator, own_rows in by_estimator(piece):
+            rows = rows_of(piece, own_rows)
             flagged = np.where(rows["flagged"] >= 0, rows["flagged"], np.nan)
             means[estimator].add("flagged", rows["channel"], flagged)
             squares = np.where(rows["time"] > 0, rows["value"] ** 2, np.nan)
