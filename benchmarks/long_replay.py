@@ -15,10 +15,12 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import combinations
 from multiprocessing import get_context
 from pathlib import Path
 
-BUSES, LINES_A_BUS, LINE_OHM = 25, 4, 4 + 12j  # with a PMU at each bus, that makes 500 tags
+# With a PMU at each bus, these make 500 tags. Few buses keep the estimator's time short.
+BUSES, LINES, LINE_OHM = 16, 109, 20 + 60j
 MINUTES_A_DAY, SIGMA = 1440, 0.002
 MISSING = 0.001  # the share of empty cells
 SCENARIO = """\
@@ -67,7 +69,7 @@ def power_flows(path: Path) -> list[dict[str, float]]:
     pp.create_buses(net, BUSES, 110.0)
     pp.create_ext_grid(net, 0, 1.02)
     pp.create_loads(net, range(1, BUSES), 20.0, 5.0)
-    ends = [(bus, (bus + n) % BUSES) for bus in range(BUSES) for n in range(1, LINES_A_BUS + 1)]
+    ends = list(combinations(range(BUSES), 2))[:LINES]
     starts, stops = map(list, zip(*ends, strict=True))
     pp.create_lines_from_parameters(net, starts, stops, 1.0, LINE_OHM.real, LINE_OHM.imag, 0.0, 1.0)
     pp.to_json(net, str(path))
@@ -93,7 +95,7 @@ def gigabytes(path: Path) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--days", type=float, default=36.5, help="of the export, history included")
-    parser.add_argument("--history", default="1d")
+    parser.add_argument("--history", default="2h")
     parser.add_argument("--estimator", default="wls")
     parser.add_argument("--folder", help="where to work; a year needs 40 GB, which is freed again")
     options = parser.parse_args()
