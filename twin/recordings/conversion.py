@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -91,14 +91,14 @@ class Conversion:
         else:
             values = values * tag.sign
         if tag.part:
-            phasors: Any = np.where(np.isnan(values), complex(math.nan, math.nan), values)
+            phasors = np.where(np.isnan(values), complex(math.nan, math.nan), values)
             parts = zip(tag.channels, (phasors.real, phasors.imag), strict=True)
             return [Samples(name, times_s, part, rows, sigma, gain) for name, part in parts]
         if how.unit and how.unit.kind == "current" and tag.target.endswith("_mag"):
             values = abs(values)  # control centres give a current the sign of its power
         elif is_angle(tag.target) and (abs(values) > 180).any():
             values = np.where(abs(values) > 180, wrapped(values.real), values)
-        return [Samples(tag.target, times_s, values.real, rows, sigma, gain)]
+        return [Samples(tag.target, times_s, np.asarray(values, float), rows, sigma, gain)]
 
     def unpaired(self) -> int:
         return sum(len(times_s) for times_s, _ in self._halves.values())
