@@ -7,6 +7,7 @@ import twin
 from twin import InputError
 from twin.pipeline.history import prepare
 from twin.recordings.hold_out import groups_of, without
+from twin.results.report.recording import Recording
 from twin.results.scores.metrics import compute_metrics
 from twin.results.scores.summary import remarks
 from twin.results.scoring import metrics_only, score, unscored
@@ -261,3 +262,18 @@ def test_a_held_out_phasor_does_not_turn_the_frames_of_the_others(tmp_path):
         used.append(results.estimates)
     assert len(used[0])
     pd.testing.assert_frame_equal(*used, check_exact=True)
+
+
+def test_a_tag_is_held_out_by_its_name_and_a_silent_one_takes_no_turn(wide, replay, tmp_path):
+    tags = {f"PT-{node}.PV": f"gas/node/{node}/pressure" for node in range(2, 6)}
+    rows = [f"{tag},{channel},bar" for tag, channel in tags.items()]
+    (tmp_path / "tags.csv").write_text("\n".join(["tag,channel,unit", *rows]))
+    keys = {key: GAS[key] for key in ("history", "gas")} | {"estimators": ["wls"]}
+    keys["recording"] = {"tags": str(tmp_path / "tags.csv")}
+    export = pd.DataFrame({tag: wide[channel] for tag, channel in list(tags.items())[:3]})
+    results = replay(export, keys, hold_out=["pt-3*", "PT-5.PV"], hold_out_each="channel")
+    assert list(results.held_out_scores["channel"]) == [P3]
+    assert "failed" not in results.run["hold_out"]["turns"][1]
+    assert Recording(results.run, results.metrics).named(P3) == f"PT-3.PV, {P3}"
+    with pytest.raises(InputError, match=r'and no tag; did you mean "PT-3\.PV"'):
+        replay(export, keys, hold_out=["PT3.PV"])

@@ -85,11 +85,22 @@ def groups_of(study: Study, patterns: Sequence[str], each: str | None) -> list[G
 
 
 def _matched(study: Study, pattern: str) -> list[str]:
-    if not len(rows := matching([pattern], study.measured)):
-        raise InputError(
-            f'"{pattern}" matches no measured channel{suggest(pattern, study.measured)}'
-        )
-    return [study.measured[row] for row in rows]
+    """By their own names, their tags, or their names in the tag map. Case does not matter, unless
+    the pattern matches as it is written."""
+    named = [(channel, channel) for channel in study.measured]
+    named += [
+        (name, channel)
+        for tag in study.tags.tags
+        for name in (tag.row.tag, tag.row.channel, tag.target)
+        for channel in tag.channels
+    ]
+    names = [name for name, _ in named]
+    if not len(rows := matching([pattern], names)):
+        rows = matching([pattern.casefold()], [name.casefold() for name in names])
+    if not len(rows):
+        what = "measured channel and no tag" if study.tags.tags else "measured channel"
+        raise InputError(f'"{pattern}" matches no {what}{suggest(pattern, dict.fromkeys(names))}')
+    return list(dict.fromkeys(named[row][1] for row in rows))
 
 
 def _loses_clock(study: Study, channels: Sequence[str]) -> bool:

@@ -78,6 +78,7 @@ def _description(
             "start": None if aligned.start is None else aligned.start.isoformat(),
             "samples": dict(aligned.counts),
             "labelled": aligned.is_labelled,
+            "tags": {c: tag.row.tag for tag in reversed(study.tags.tags) for c in tag.channels},
         },
     }
 

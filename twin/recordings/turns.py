@@ -11,7 +11,7 @@ from twin.recordings.hold_out import Group, groups_of, without
 from twin.results.results import Results
 from twin.results.scores.pairs import held_out_pairs
 from twin.results.scoring import score, unscored
-from twin.results.store.folder import write_json
+from twin.results.store.folder import batches, write_json
 from twin.results.store.held_out import HeldOutWriter
 from twin.scenario.study import Study
 
@@ -42,15 +42,27 @@ def _take_turns(
     """Only a turn's held-out readings and their estimates are kept, so the disk holds one turn."""
     folder, turns = results.folder, list[dict[str, Any]]()
     results.run["hold_out"] |= {"each": each, "planned": len(groups), "turns": turns}
+    read = _channels_read(folder)
     bar = progress.bar(f"Holding out each {each}", len(groups))
     with HeldOutWriter(folder) as writer, bar as report:
         for group in groups:
-            with tempfile.TemporaryDirectory(prefix=".turn-", dir=folder) as scratch:
-                with unscored(), progress.hidden():
-                    turn = replay(without(study, group), Path(scratch))
-                writer.add(group.name, held_out_pairs(turn.folder, turn.run))
-            turns.append({**group._asdict(), **_troubles(turn.run, results.run)})
+            troubles = {}
+            if not read.isdisjoint(group.channels):
+                with tempfile.TemporaryDirectory(prefix=".turn-", dir=folder) as scratch:
+                    with unscored(), progress.hidden():
+                        turn = replay(without(study, group), Path(scratch))
+                    writer.add(group.name, held_out_pairs(turn.folder, turn.run))
+                troubles = _troubles(turn.run, results.run)
+            turns.append(group._asdict() | troubles)
             report(len(turns))
+
+
+def _channels_read(folder: Path) -> set[str]:
+    """A turn for any other would score nothing."""
+    found: set[str] = set()
+    for batch in batches(folder, "measurements", ["channel", "value"]):
+        found.update(batch.drop_null()["channel"].unique().to_pylist())
+    return found
 
 
 def _troubles(turn: dict[str, Any], whole: dict[str, Any]) -> dict[str, Any]:

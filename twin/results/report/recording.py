@@ -46,6 +46,7 @@ class Recording:
         estimator, self.chosen_for = self._chosen()
         self.state = State(run, metrics["recording"], estimator)
         self.held_out = metrics.get("held_out") or {"channels": [], "quantities": {}}
+        self.tags: Mapping[str, str] = run["replay"].get("tags", {})
         self.in_turn = run.get("hold_out", {}).get("each")
 
     def _chosen(self) -> tuple[str, str]:
@@ -62,6 +63,11 @@ class Recording:
             return flagging[0], "is the best of those that reject bad data"
         sound = [name for name in states if not metrics["estimators"][name]["failed"]]
         return next(iter([*ranked, *sound, *states]), ""), why
+
+    def named(self, channel: str) -> str:
+        """Its owner knows a sensor by its tag."""
+        tag = self.tags.get(channel, channel)
+        return channel if tag == channel else f"{tag}, {channel}"
 
     def latest_findings(self) -> tuple[str, list[str], int]:
         """Whose they are, a few in words, and how many more there are."""
@@ -166,7 +172,7 @@ class Recording:
 
     def suspect_table(self) -> Table:
         rows = [
-            [each.channel, self.evidence(each), ", ".join(each.named_by) or None]
+            [self.named(each.channel), self.evidence(each), ", ".join(each.named_by) or None]
             for each in self.suspects.sensors
         ]
         return Table(["Sensor", "Evidence", "Named by"], rows)
@@ -186,7 +192,11 @@ class Recording:
         grouped = self.in_turn in ("device", "pattern")
         labelled = [
             (
-                (*[row["group"]] * grouped, f"{row['channel']} ({row['unit']})", row["estimator"]),
+                (
+                    *[row["group"]] * grouped,
+                    f"{self.named(row['channel'])} ({row['unit']})",
+                    row["estimator"],
+                ),
                 row,
             )
             for row in self.held_out["channels"]
@@ -216,7 +226,7 @@ class Recording:
             own = residuals.get(channel, {})
             rows.append(
                 [
-                    f"{channel} ({quantity_of(channel).unit})",
+                    f"{self.named(channel)} ({quantity_of(channel).unit})",
                     *(sensor["samples"] - sensor["missing"], sensor["missing"]),
                     *(own.get("mean"), own.get("innovation_rms")),
                     *(_fine_percent(own.get(key)) for key in ("far", "flagged")),

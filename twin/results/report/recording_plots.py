@@ -83,7 +83,8 @@ def _held_out(
     return {
         "series": [
             {
-                "group": group if recording.in_turn == "pattern" else None,
+                "name": recording.named(channel)
+                + f", without {group}" * (recording.in_turn == "pattern"),
                 "channel": survey.reader.names["channel"][channel],
                 "scores": {n: {key: row[key] for key in shown} for n, row in own.items()},
             }

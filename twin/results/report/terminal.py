@@ -103,7 +103,7 @@ def _lead(run: Mapping[str, Any], metrics: Mapping[str, Any]) -> Iterator[Render
     yield from [*_latest_findings(run, metrics)] or none
     yield from (Text("Suspect sensors", "bold"), recording.about_suspects())
     for each in suspects[:MOST_SUSPECTS]:
-        yield f"- {each.channel}: {recording.evidence(each)}"
+        yield f"- {recording.named(each.channel)}: {recording.evidence(each)}"
     if len(suspects) > MOST_SUSPECTS:
         yield f"The report has {len(suspects) - MOST_SUSPECTS:,} more."
     yield Text("\nHow far to trust it", "bold")

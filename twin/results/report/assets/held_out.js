@@ -17,10 +17,7 @@ function setUpHeldOut() {
     return scores?.rmse / scores?.sigma || 0;
   };
   const worstFirst = [...series.keys()].sort((a, b) => miss(b) - miss(a));
-  const names = worstFirst.map((n) => {
-    const { group, channel } = series[n];
-    return [n, data.channels[channel] + (group ? `, without ${group}` : "")];
-  });
+  const names = worstFirst.map((n) => [n, series[n].name]);
   heldOutPlots().forEach((id, n) => {
     const select = offer(`${id}-series`, names, () => drawHeldOut(id));
     select.value = worstFirst[n * (series.length >> 1)];
