@@ -6,6 +6,7 @@ import pytest
 
 import twin
 from twin.recordings import resampling, spill
+from twin.recordings.scans import Scan
 
 P2, P3, LOAD = "gas/node/2/pressure", "gas/node/3/pressure", "gas/node/2/load"
 SIGMA, PERIOD_S = 0.01, 300
@@ -88,6 +89,18 @@ def test_held_values_state_their_error_whatever_the_dead_band(aligned, band):
     found = aligned(HELD, by_exception(truth, band))
     assert found.samples["value"].notna().mean() > 0.95
     assert 0.6 < rms(errors(found, truth)[1]) < 1.1
+
+
+@pytest.mark.parametrize(("process_variance", "least", "most"), [(0.0, 0.4, 0.5), (9.0, 0.9, 1.0)])
+def test_a_hundred_copies_neither_convince_a_kalman_filter_nor_lose_it(
+    process_variance, least, most
+):
+    variance, one = 1e6, np.ones(1)
+    for repeats in range(100):
+        scan = Scan(0.0, [P2], one, one, one, None, None, np.array([repeats]))
+        sigma = scan.discounted({P2: variance**0.5}).sigma[0]
+        variance = 1 / (1 / (variance + process_variance) + sigma**-2)
+    assert least < variance**0.5 < most
 
 
 def test_a_dead_band_is_recognised_and_said(aligned):

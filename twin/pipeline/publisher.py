@@ -68,7 +68,7 @@ class Publisher:
             estimate.update(zip(channels, value.tolist(), strict=True))
         return {
             "estimate": estimate,
-            "std": self._stds(),
+            "std": self.stds(),
             "findings": list(self._standing.values()),
             "tracking_error": self.tracking_error,
             "rmse": self._pooled("rmse"),
@@ -96,7 +96,7 @@ class Publisher:
                 if isinstance(view.model, PowerModel)
             }
             distortion = self.distortion.at(time_s)
-            derived = Estimate(distortion.values(voltages), distortion.spread(self._stds()))
+            derived = Estimate(distortion.values(voltages), distortion.spread(self.stds()))
             blocks.append(_block(None, distortion.channels, derived, NO_READINGS))
             self._keep(blocks[-1])
         relative = self._pooled("relative")
@@ -124,7 +124,8 @@ class Publisher:
             last if std is None else np.where(std >= 0, std, last),
         )
 
-    def _stds(self) -> dict[str, float]:
+    def stds(self) -> dict[str, float]:
+        """The latest standard deviation of each channel that has one."""
         found: dict[str, float] = {}
         for channels, _, std in self._kept.values():
             found.update(compress(zip(channels, std.tolist(), strict=True), (std >= 0).tolist()))

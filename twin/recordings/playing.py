@@ -81,7 +81,9 @@ class _Player:
     def post(self, scan: Scan) -> None:
         if self._choice.smooths:
             scan = _undelayed(scan)
-        self.inbox.add(scan.discounted() if self._choice.trusts_repeats else scan)
+        if self._choice.trusts_repeats and scan.repeats is not None:
+            scan = scan.discounted(self.runner.publisher.stds())
+        self.inbox.add(scan)
 
 
 def _undelayed(scan: Scan) -> Scan:

@@ -1,6 +1,6 @@
 """The readings of one time, and their way to the estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,15 +31,16 @@ class Scan(NamedTuple):
             columns = {name: column[rows] for name, column in columns.items()}
         return columns | {"time": np.full(len(columns["value"]), self.time)}
 
-    def discounted(self) -> "Scan":
-        """For a filter that takes every reading's error for a new one.
+    def discounted(self, known: Mapping[str, float]) -> "Scan":
+        """For a filter that takes every reading's error for a new one, and last gave these σ.
 
-        The nth copy of a held value gets n times its variance. A hundred copies then weigh as much
-        as five readings, and still keep the filter from drifting away from the value.
+        Copies of a held value may keep it as sure as the value is, but not make it surer. Where it
+        already is, the nth copy gets n times its variance, so that a hundred weigh as much as five.
         """
-        if self.repeats is None:
-            return self
-        return self._replace(sigma=self.sigma * np.sqrt(1 + self.repeats))
+        assert self.repeats is not None
+        std = np.array([known.get(name, np.inf) for name in self.channel])
+        is_surer = 2 * std**2 < self.sigma**2  # than two such readings would make it
+        return self._replace(sigma=self.sigma * np.sqrt(1 + self.repeats * is_surer))
 
 
 class Inbox:
