@@ -74,6 +74,9 @@ def check_tables(net: Any) -> None:
             problems.add(f"{key} is {str(net[key])[:40]}; enter a positive number")
     for kind in (kind for kind in ELEMENTS if len(net[kind])):
         table, running = net[kind], _running(net, kind)
+        mend = "enter a number"
+        if kind == "bus" and "cim_topnode" in table and table.cim_topnode.notna().any():
+            mend += ", or convert the CGMES model with its boundary set, which has base voltages"
         for index in table.index[table.index.duplicated()][:SHOWN]:
             problems.add(f"{kind} {index} is listed more than once; give each its own index")
         for column in table.filter(regex=r"^(from_|to_|[hml]v_)?bus$"):
@@ -82,7 +85,7 @@ def check_tables(net: Any) -> None:
         for column in running.filter(regex="^vn_kv$" if kind == "bus" else NEEDED):
             if _is_needed(kind, column):
                 for index in running.index[~np.isfinite(_numbers(running, column))][:SHOWN]:
-                    problems.add(f"{kind} {index}: {column} is empty or no number; enter a number")
+                    problems.add(f"{kind} {index}: {column} is empty or no number; {mend}")
     for place, value, unit in _outside(net, POSSIBLE):
         problems.add(f"{place} cannot be {value:g}; give it in {unit}")
     options = net.get("user_pf_options") or {}

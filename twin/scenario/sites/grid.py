@@ -18,6 +18,7 @@ from twin.networks.power.circuit import Circuit
 from twin.networks.power.convert import grid_drawing, grid_from_pandapower
 from twin.networks.power.flow import newton_agrees
 from twin.networks.power.grid import Grid
+from twin.networks.power.names import named_bus
 from twin.networks.power.notes import grid_notes
 from twin.networks.power.sections import sectioned, sections_of
 from twin.networks.power.switchgear import Device, TapChanger, capacitors, positioned, tap_changers
@@ -58,7 +59,8 @@ class GridSite(PowerSite):
         for key in "pv", "wind":
             for bus in getattr(self.table, key) or ():
                 with problems.at(where(key, bus)):
-                    self.bus(bus)
+                    if (index := self.bus(bus)) != bus:
+                        raise InputError(f"this key takes the bus's id, which is {index}")
         self.note_clock()
         self._note_limits()
         if self.orders:
@@ -122,6 +124,7 @@ class GridSite(PowerSite):
         return self.grid.loads.power.real
 
     def bus(self, name: str) -> str:
+        name = named_bus(self.grid.net, name) or name
         if name in self.grid.dead_buses:
             raise InputError(f"bus {name} of {self.title} has no supply")
         return super().bus(name)
@@ -133,9 +136,9 @@ class GridSite(PowerSite):
         nodes = {*self.grid.machines.node[~self.grid.machines.is_converter].tolist()}
         nodes.update(self.grid.slack.tolist())
         buses = [bus for bus, node in self.grid.node_of.items() if node in nodes]
-        if self.bus(name) not in buses:
+        if (bus := self.bus(name)) not in buses:
             raise InputError(f"bus {name} has no generator; those are at {', '.join(buses)}")
-        return name
+        return bus
 
     def slack_nodes(self) -> list[int]:
         return [int(node) for node in self.grid.slack]
