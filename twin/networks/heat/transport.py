@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 from twin.arrays import Floats
 from twin.networks.heat.hydraulics import Flows
@@ -14,6 +16,16 @@ from twin.networks.heat.upwind import SEEPAGE_KG_S
 
 SLOT_S = 15.0  # nodes mix the water that arrives within this time
 FEWEST_SLOTS = 4
+MOST_DENSE = 300  # supply and return nodes; beyond this, a sparse factorisation repays its overhead
+
+
+def _factorised(matrix: Floats) -> Callable[[Floats], Floats]:
+    if len(matrix) > MOST_DENSE:
+        entries = np.flatnonzero(matrix != 0)
+        places = np.divmod(entries, len(matrix))
+        return splu(csc_array((matrix.take(entries), places), shape=matrix.shape)).solve
+    factors, pivots, _ = dgetrf(matrix)
+    return lambda sides: dgetrs(factors, pivots, sides)[0]
 
 
 class Transport:
@@ -77,12 +89,12 @@ class Transport:
         def junctions(passing: Floats) -> Callable[[Floats], Floats]:
             np.add.at(matrix, (outlet, outlet), flow)
             np.subtract.at(matrix, (outlet, inlet), flow * passing)
-            factors, pivots, _ = dgetrf(matrix)
+            solve = _factorised(matrix)
             indoors = np.bincount(outlet, flow * (1 - passing) * self._around_k, size)
 
             def inlets(outlet_k: Floats) -> Floats:
                 arriving = fed + indoors + np.bincount(outlet, flow * outlet_k, size)
-                node_k[:] = dgetrs(factors, pivots, arriving)[0]
+                node_k[:] = solve(arriving)
                 return node_k[inlet] - self._around_k
 
             return inlets
