@@ -4,10 +4,10 @@ from statistics import median
 
 import numpy as np
 from timing import duration, timed
+from twin.estimation.sparse.fusion import SparseFusion
 from twin.scenarios.large_system import SCADA
 
 from twin.estimation.fusion.estimator import Fusion
-from twin.estimation.sparse.fusion import SparseFusion
 from twin.estimation.static.least_squares import LeastSquares
 from twin.pipeline.history import prepare
 from twin.scenario.study import Study

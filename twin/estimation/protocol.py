@@ -15,6 +15,7 @@ from twin.estimation.findings import Finding
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.models.turned import turned
 from twin.estimation.phasors import Phasors
+from twin.instruments import Instrument
 from twin.networks.couplings import Transfer
 from twin.timeline import Timeline
 
@@ -188,6 +189,7 @@ class Setup:
     key: str  # a digest of all this, for the cache
     learned_voltage_noise: bool = False
     independent_loads: bool = False
+    instruments: Mapping[str, Instrument] = field(default_factory=dict)  # by measured channel
     held_out: frozenset[str] = frozenset()  # channels whose samples the agent keeps back
 
 

@@ -13,7 +13,6 @@ from twin.estimation.fusion.estimator import Fusion
 from twin.estimation.learning.builder import UNTUNED, TrackerBuilder, without_gross_errors
 from twin.estimation.learning.validation import without_network
 from twin.estimation.protocol import DENSE_STATES, Estimator, Setup
-from twin.estimation.sparse.fusion import SparseFusion
 from twin.estimation.static.least_squares import LeastSquares
 from twin.estimation.static.robust import RobustLeastSquares
 from twin.estimation.tracking.coupled import CoupledTrackers
@@ -220,8 +219,7 @@ def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
 
 def fusion(setup: Setup, options: FusionOptions) -> Estimator:
     """One robust filter for all networks, on the loads that drive them. It needs no settings."""
-    states = sum(len(view.model.scale) for view in setup.networks.values())
-    return SparseFusion(setup) if options.is_sparse(states) else Fusion(setup)
+    return Fusion(setup, options.form)
 
 
 @dataclass(frozen=True)

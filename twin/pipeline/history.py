@@ -24,6 +24,7 @@ from twin.plants.draws import Span
 from twin.plants.system import frames
 from twin.scenario.sites.power import PowerSite
 from twin.scenario.study import Study
+from twin.sensing.accuracy import instrument_of
 from twin.timeline import Timeline
 
 # Everything else in a scenario leaves the history as it is.
@@ -138,6 +139,7 @@ def _setup(study: Study, parts: Parts, histories: Mapping[str, History], key: st
         cache.digest(key, estimation.model_dump(exclude={"wait", "lag"})),
         estimation.voltage_noise == "learned",
         estimation.load_noise == "diagonal",
+        {probe.channel: instrument_of(probe) for probe in study.probes},
         held_out=study.held_out,
     )
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from twin.arrays import Floats
-from twin.channels import order_of, partner
+from twin.channels import is_angle, order_of, partner
+from twin.instruments import Instrument, Term
+from twin.sensing.amount import Amount
 from twin.sensing.probe import Probe
 from twin.streams import Draws, clipped_std
 
@@ -20,14 +21,8 @@ PHASE_MINUTES = {
 }
 LIMIT_SIGMAS = 3.0  # errors are normal, cut off at their limit, which lies this far out
 STD_PER_LIMIT = clipped_std(LIMIT_SIGMAS) / LIMIT_SIGMAS
-
-
-class Term(NamedTuple):
-    """What one error does to one channel, for each of the error's standard deviations."""
-
-    error: str
-    acts_as: Literal["ratio", "phase", "offset"]  # a share, radians, or the channel's unit
-    size: float
+USUAL_CLASS = 0.5
+LASTING_SHARE = 0.5  # of its σ: a guess at a meter's lasting error, where no accuracy is stated
 
 
 class LastingErrors:
@@ -53,8 +48,7 @@ class LastingErrors:
         # A phase error mixes the two parts of a phasor, and likewise P and Q.
         row = {probe.channel: number for number, probe in enumerate(probes)}
         self.other = np.array([row.get(_other_part(c), row[c]) for c in row], dtype=np.intp)
-        is_real = np.array([_quantity(c) in ("v_re", "i_re", "p") for c in row], dtype=bool)
-        self._turn = np.where(is_real, -1.0, 1.0) * (self.other != np.arange(len(probes)))
+        self._turn = np.array([_turn(c) for c in row]) * (self.other != np.arange(len(probes)))
         gain, ratios = np.ones(len(probes)), self._ratio.tocoo()
         np.multiply.at(gain, ratios.row, 1 + ratios.data * self.drawn[ratios.col])
         phase = self._phase @ self.drawn
@@ -72,6 +66,28 @@ class LastingErrors:
         scaled = sparse.diags_array(truth) @ self._ratio
         turned = sparse.diags_array(self._turn * truth[self.other]) @ self._phase
         return sparse.csr_array(scaled + turned + self._offset)
+
+
+def instrument_of(probe: Probe) -> Instrument:
+    """As a utility knows it. No instrument is perfect, so one with no stated accuracy is taken
+    for a usual one, though for no worse than its σ allows."""
+    terms, channel = tuple(_terms(probe)), probe.channel
+    if not (stated := bool(terms)):
+        sigma, is_share = probe.sigma.value, probe.sigma.unit == "%"
+        if channel.startswith("power/"):
+            usual = STD_PER_LIMIT * USUAL_CLASS / 100
+            share = sigma / 100 if is_share else math.radians(sigma) if is_angle(channel) else sigma
+            guessed = _terms(probe._replace(accuracy_class=USUAL_CLASS))
+            terms = tuple(t._replace(size=t.size * min(share / usual, 1.0)) for t in guessed)
+        else:
+            limit = Amount(LASTING_SHARE * sigma / STD_PER_LIMIT, probe.sigma.unit)
+            terms = tuple(_terms(probe._replace(accuracy=limit)))
+    kind = probe.device.partition("/")[0]
+    return Instrument(kind, terms, _other_part(channel), _turn(channel), stated)
+
+
+def _turn(channel: str) -> float:
+    return -1.0 if _quantity(channel) in ("v_re", "i_re", "p") else 1.0
 
 
 def _terms(probe: Probe) -> Iterator[Term]:

@@ -2,14 +2,14 @@ import numpy as np
 import pandapower
 import pytest
 from scipy import sparse
-from twin.scenarios import large_system
-
-import twin
-from twin.cases.power import power_case
 from twin.estimation.fusion.grid import Flow, Layout
 from twin.estimation.sparse.factors import _factored
 from twin.estimation.sparse.flow import SolvedGrid
 from twin.estimation.sparse.update import Gain, Guess
+from twin.scenarios import large_system
+
+import twin
+from twin.cases.power import power_case
 from twin.estimation.static import least_squares as static
 from twin.pipeline.history import prepare
 from twin.scenario.study import Study

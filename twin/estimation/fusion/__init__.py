@@ -1,1 +1,1 @@
-"""One filter for all networks together, whose states are the loads that drive them."""
+"""One robust estimator for all networks. docs/fusion.md has its equations."""

@@ -1,6 +1,6 @@
 """A grid as the estimators see it: its state is the real and imaginary part of each voltage."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from twin.estimation.models.base import Linearised, NetworkModel
 from twin.networks.power.channels import IMAGINARY, Readout
 from twin.networks.power.circuit import Circuit
 from twin.networks.power.sections import hosts, whole
+from twin.networks.power.switchgear import TapChanger
 
 HARMONIC_PU = 0.05  # the size of a large harmonic voltage
 
@@ -22,7 +23,10 @@ class PowerModel(NetworkModel):
     """
 
     static = True
-    fed_buses: Sequence[str] = ()  # where plants feed in that the grid's own tables do not have
+    ratings_mw: Mapping[str, float] = {}  # by bus, of plants that the grid's tables do not have
+    slack: Sequence[int] = ()  # the nodes that supplies hold
+    taps: Sequence[TapChanger] = ()
+    damping: sparse.csr_array | None = None  # at a harmonic: of supplies, machines and loads
 
     def __init__(
         self,
@@ -35,7 +39,7 @@ class PowerModel(NetworkModel):
         """The nodes ``pinned`` keep their nominal angle, as the reference for all others. The
         channels ``idle`` are known to be zero."""
         self.grid, self.channels = grid, tuple(channels)
-        self._readout = Readout(grid, channels, idle)
+        self.readout = Readout(grid, channels, idle)
         # Nodes without a bus, such as star points, follow from the buses around them.
         bus_of = {node: bus for bus, node in reversed(list(grid.node_of.items()))}
         self.nodes = named = np.array(sorted(bus_of))
@@ -71,7 +75,7 @@ class PowerModel(NetworkModel):
         self.possible = sparse.csr_array(possible)
         self._bound = np.flatnonzero(np.repeat(~grid.live[named] | np.isin(named, pinned), 2))
         self._binding = self.possible[self._bound][:, self._bound].toarray()
-        self._linear = self._readout.part <= IMAGINARY
+        self._linear = self.readout.part <= IMAGINARY
 
     def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
         return self.settled(drivers), self._possible
@@ -92,7 +96,7 @@ class PowerModel(NetworkModel):
         return bool(self._linear[rows].all())
 
     def observe(self, points: Floats, rows: Ints) -> Floats:
-        return self._readout.values(self.phasors(points))[rows]
+        return self.readout.values(self.phasors(points))[rows]
 
     def jacobian(self, state: Floats, rows: Ints) -> Floats:
         rows = np.asarray(rows, dtype=np.intp)  # users' estimators may give a list or a range
@@ -106,7 +110,7 @@ class PowerModel(NetworkModel):
 
     def sparse_jacobian(self, state: Floats) -> sparse.csr_array:
         """Of all channels. A grid too large for dense matrices needs no other derivative."""
-        slopes = self._readout.sparse_jacobian(self.phasors(state[:, None])[:, 0])
+        slopes = self.readout.sparse_jacobian(self.phasors(state[:, None])[:, 0])
         return slopes if self._spread is None else sparse.csr_array(slopes @ self._real_spread)
 
     def voltage(self, points: Floats) -> Complexes:
@@ -134,5 +138,5 @@ class PowerModel(NetworkModel):
         )
 
     def _derivative(self, state: Floats, rows: Ints) -> Floats:
-        slopes = self._readout.jacobian(self.phasors(state[:, None])[:, 0], rows)
+        slopes = self.readout.jacobian(self.phasors(state[:, None])[:, 0], rows)
         return slopes if self._spread is None else slopes @ self._real_spread

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from twin.arrays import Floats, Ints
 
+LEAST_SIZE = 0.2  # of the mean load: a small one may move by more than its own size
+
 
 class Inputs(NamedTuple):
     """Quantities of one kind that the equations take as given, and that nobody knows exactly."""
@@ -17,6 +19,11 @@ class Inputs(NamedTuple):
     elements: Sequence[str]  # as findings and calibrations name them, such as "gas/node/24"
     nominal: Floats  # by the file, with the events announced so far
     size: Floats  # in their own unit; the priors are shares of this
+
+
+def load_sizes(nominal: Floats, otherwise: float) -> Floats:
+    """``otherwise`` serves where the file has no load at all."""
+    return np.maximum(nominal, LEAST_SIZE * nominal.mean() if nominal.any() else otherwise)
 
 
 class Physics(ABC):

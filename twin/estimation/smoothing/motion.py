@@ -69,7 +69,7 @@ class GridCauses:
         self._power = base.voltage[hosts(base)] * (base.admittance @ base.voltage).conj()
         size = np.maximum(abs(self._power), abs(base.demand))
         self._mean = float(size[size > 1e-6 * size.max()].mean()) if size.any() else 1e-3
-        for bus in fundamental.fed_buses:  # a plant of unknown size
+        for bus in fundamental.ratings_mw:  # a plant of unknown size
             size[base.node_of[bus]] += 2 * self._mean
         for bus, mw in coupled_mw.items():
             size[base.node_of[bus]] += mw / base.base_mva

@@ -79,7 +79,7 @@ class Nodes:
         size = np.maximum(abs(taken), abs(made))
         least = LEAST_SIZE * (abs(taken[taken != 0]).mean() if taken.any() else 1.0)
         # The file does not say how large a solar plant is.
-        plants = at(model.fed_buses) * max(abs(taken).max(), least) / UNKNOWN_SHARE
+        plants = at(model.ratings_mw) * max(abs(taken).max(), least) / UNKNOWN_SHARE
         for bus, load_mw in fed_mw.items():
             taken[node_of[bus]] += load_mw / circuit.base_mva
             size[node_of[bus]] += abs(load_mw) / circuit.base_mva
@@ -90,7 +90,7 @@ class Nodes:
         named = model.nodes
         self.live, self.voltage = circuit.live[named], voltage[named]
         self.supply, self.holds = supply[named] & self.live, holds[named]
-        self.used = (used | supply | at(model.fed_buses) | at(fed_mw))[named] & self.live
+        self.used = (used | supply | at(model.ratings_mw) | at(fed_mw))[named] & self.live
         self.taken: Complexes = (taken - made)[named]
         self.size: Complexes = sizes[named]
 

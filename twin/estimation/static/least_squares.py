@@ -21,7 +21,7 @@ from twin.estimation.protocol import (
     Readings,
     Setup,
 )
-from twin.estimation.sparse.least_squares import fit_voltages
+from twin.estimation.static.large_grid import fit_voltages
 
 HIDDEN_SIGMAS = 4.0
 ITERATIONS = 40

@@ -93,7 +93,11 @@ class Readout:
             grid,
             np.flatnonzero(["/generator/" in name for name in channels]),
         )
-        self.generated, self._picked, self._gain = generated, rows, np.array(gain)
+        self.generated, self.picked, self.gain = (
+            generated,
+            np.array(rows, dtype=np.intp),
+            np.array(gain),
+        )
         self._polar = [
             (kind, np.flatnonzero(self.part == kind)) for kind in {MAGNITUDE, ANGLE} & set(part)
         ]
@@ -105,7 +109,10 @@ class Readout:
 
         A generator also feeds what is ``consumed`` at its own node: by default, the nominal demand.
         """
-        phasor = self.rows @ voltage
+        return self.parts(voltage, self.rows @ voltage, consumed)
+
+    def parts(self, voltage: Complexes, phasor: Complexes, consumed: Complexes | None) -> Floats:
+        """The same from each channel's own phasor, which is overwritten."""
         if len(at := self._powers):
             phasor[at] = voltage[self.node[at]] * phasor[at].conj()
         values = np.where(self._is_second, phasor.imag.T, phasor.real.T).T
@@ -119,7 +126,7 @@ class Readout:
     def jacobian(self, voltage: Complexes, at: Ints) -> Floats:
         """The derivative (len(at), 2 nodes) by the voltages' (real, imaginary) pairs."""
         slope = self.rows[at] if isinstance(self.rows, np.ndarray) else self.rows[at].toarray()
-        weight, at_node = self._weights(voltage, slope @ voltage, at)
+        weight, at_node = self.weights(voltage, slope @ voltage, at)
         np.conjugate(slope, out=slope)
         slope *= weight[:, None]
         slope[np.arange(len(at)), self.node[at]] += at_node
@@ -132,9 +139,9 @@ class Readout:
         beyond what those explain, and of what is consumed at the nodes."""
         at_nodes = np.zeros_like(moved)
         np.add.at(at_nodes, self.grid.end_node, at_ends)
-        direct = np.vstack([np.zeros_like(moved), at_nodes, at_ends])[self._picked]
-        phasor = self.rows @ moved + self._gain[:, None] * direct
-        weight, at_node = self._weights(voltage, self.rows @ voltage, np.arange(len(self.part)))
+        direct = np.vstack([np.zeros_like(moved), at_nodes, at_ends])[self.picked]
+        phasor = self.rows @ moved + self.gain[:, None] * direct
+        weight, at_node = self.weights(voltage, self.rows @ voltage, np.arange(len(self.part)))
         found = (weight.conj()[:, None] * phasor).real
         at = self._powers
         found[at] += (at_node[at].conj()[:, None] * moved[self.node[at]]).real
@@ -146,7 +153,7 @@ class Readout:
     def sparse_jacobian(self, voltage: Complexes) -> sparse.csr_array:
         """The same for all channels, as a sparse matrix."""
         rows, every = sparse.csr_array(self.rows), np.arange(len(self.part))
-        weight, at_node = self._weights(voltage, rows @ voltage, every)
+        weight, at_node = self.weights(voltage, rows @ voltage, every)
         scaled = rows.data.conj() * np.repeat(weight, np.diff(rows.indptr))
         both = sparse.csr_array((scaled, rows.indices, rows.indptr), rows.shape)
         both += sparse.csr_array((at_node, self.node, np.append(every, len(every))), rows.shape)
@@ -154,7 +161,7 @@ class Readout:
         shape = (len(every), 2 * len(voltage))
         return sparse.csr_array((both.data.view(float), columns, 2 * both.indptr), shape)
 
-    def _weights(
+    def weights(
         self, voltage: Complexes, phasor: Complexes, at: Ints
     ) -> tuple[Complexes, Complexes]:
         """A change dV moves a channel by Re(conj(slope) · dV). The slope is the channel's row,

@@ -143,6 +143,9 @@ class GridSite(PowerSite):
     def slack_nodes(self) -> list[int]:
         return [int(node) for node in self.grid.slack]
 
+    def reference_nodes(self) -> list[int]:
+        return list(dict.fromkeys([*self.slack_nodes(), *self.grid.references.tolist()]))
+
     def elements(self, event: str) -> list[str]:
         if event == "generator-trip":
             return [
@@ -229,7 +232,7 @@ class GridSite(PowerSite):
 
     def _in_use(self, wiring: Wiring) -> set[str]:
         fed = (each.at for each in wiring.transfers if each.network == self.name)
-        return {*self.grid.in_use, *self.fed_buses, *fed}
+        return {*self.grid.in_use, *self.ratings_mw, *fed}
 
     def plant(self, span: Span, wiring: Wiring) -> PowerPlant:
         check_against_runpp(self.grid)

@@ -14,6 +14,7 @@ from twin.networks.harmonics.sources import INVERTER, HarmonicSource
 from twin.networks.harmonics.spectra import Distortion, HarmonicSolver, harmonic_channels
 from twin.networks.power.channels import Readout, voltage_channels
 from twin.networks.power.circuit import Circuit, bus_of
+from twin.networks.power.switchgear import TapChanger
 from twin.plants.curves import Product
 from twin.plants.draws import Span
 from twin.plants.frequency import Frequency
@@ -71,9 +72,14 @@ class PowerSite(Site):
         ]
 
     @property
-    def fed_buses(self) -> list[str]:
-        """Those with a solar or a wind plant."""
-        return list({**self.table.pv, **(self.table.wind or {})})
+    def ratings_mw(self) -> dict[str, float]:
+        """Of the solar and wind plants at each bus."""
+        pv, wind = self.table.pv, self.table.wind or {}
+        return {bus: pv.get(bus, 0.0) + wind.get(bus, 0.0) for bus in {**pv, **wind}}
+
+    @property
+    def taps(self) -> list[TapChanger]:
+        return []
 
     def operation(self, span: Span, wiring: Wiring, held: Sequence[Sequence[str]]) -> Operation:
         """``held`` has the buses of each voltage set point."""
@@ -251,8 +257,10 @@ class PowerSite(Site):
                 )
                 for solver in solvers.values
             ]
-            for model in each:
-                model.fed_buses = self.fed_buses
+            for model, solver in zip(each, solvers.values, strict=True):
+                model.ratings_mw, model.taps = self.ratings_mw, self.taps
+                model.slack = self.reference_nodes()
+                model.damping = solver.damping(order) if order != 1 else None
             models[part_name(self.name, order)] = Timeline(tuple(each), solvers.times_s)
         return models
 
@@ -262,7 +270,7 @@ class PowerSite(Site):
         A magnitude has no derivative at zero, and a fit to its noise there would never converge.
         """
         fed = {
-            *self.fed_buses,
+            *self.ratings_mw,
             *(each.at for each in wiring.transfers if each.network == self.name),
         }
         names = [
@@ -282,6 +290,10 @@ class PowerSite(Site):
 
     @abstractmethod
     def slack_nodes(self) -> list[int]: ...
+
+    def reference_nodes(self) -> list[int]:
+        """The slacks, and a node of each part that only a controlled device feeds."""
+        return self.slack_nodes()
 
     def distortion(self) -> Timeline[Distortion] | None:
         """How the estimates of all orders give THD and injections."""

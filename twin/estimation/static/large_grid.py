@@ -8,7 +8,8 @@ from twin.arrays import Floats
 from twin.estimation.functions import Measurement
 from twin.estimation.models.power import PowerModel
 from twin.estimation.protocol import NO_READINGS, NetworkView, Readings
-from twin.estimation.sparse.update import MEMBERS, rms
+
+MEMBERS = 100  # fits to random errors, so that a standard deviation is right to 7%
 
 
 def fit_voltages(
@@ -46,4 +47,5 @@ def fit_voltages(
         return *fit_voltages(view, model, NO_READINGS, random, usual)[:2], False
     noise, doubt = (random.standard_normal((size, MEMBERS), np.float32) for size in slope.shape)
     errors = model.sparse_jacobian(state) @ (reach @ solve(slope.T @ noise + doubt))
-    return model.observe(state[:, None], every)[:, 0], rms(errors), True
+    std = np.sqrt(np.einsum("ij,ij->i", errors, errors) / MEMBERS)
+    return model.observe(state[:, None], every)[:, 0], std, True

@@ -1,0 +1,273 @@
+"""The dense form: a Kalman filter with each suspect's signature (Willsky and Jones 1976)."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, solve
+
+from twin.arrays import Bools, Floats, Ints
+from twin.estimation.fusion.belief import (
+    BIAS,
+    JUMP,
+    OUTLIER,
+    SUSPECT,
+    Scan,
+    Scores,
+    Spread,
+    Suspects,
+)
+from twin.estimation.fusion.states import Transition
+from twin.estimation.fusion.system import Linearised, Point
+
+WINDOW = 12  # scans in which a verdict can be undone
+PROBES = 12  # random residuals, whose scores give the information of earlier starts to about 40%
+FINEST = 1e-10  # of a reading's prior variance: less noise than this would be lost in rounding
+
+
+class Stage(NamedTuple):
+    """The filter's operators for one scan, with which signatures and scores are worked out."""
+
+    scan: Scan
+    transition: Transition | None  # from the scan before
+    whitening: Floats  # (readings, readings)
+    slopes: Floats  # (readings, states), whitened
+    gain: Floats  # (readings, states)
+    carry: Floats  # (memory, states): the pipes' new memory
+
+    def passed(self, effects: Floats, suspects: Suspects) -> tuple[Floats, Floats]:
+        """The suspects' signatures in this scan, and their effects on the states after it."""
+        starts = np.flatnonzero(
+            (suspects["kind"] == JUMP) & (suspects["start"] == self.scan.number)
+        )
+        effects = effects.copy()
+        effects[suspects["at"][starts], starts] += 1.0
+        signatures = self.slopes @ effects + self.whitening @ hits(self.scan, suspects)
+        return signatures, effects - self.gain.T @ signatures
+
+    def carried(self, vectors: Floats) -> Floats:
+        return np.concatenate([vectors[: len(vectors) - len(self.carry)], self.carry @ vectors])
+
+
+def hits(scan: Scan, suspects: Suspects) -> Floats:
+    """(readings, suspects): one where a sensor's fault is in a reading."""
+    kind, start = suspects["kind"], suspects["start"]
+    is_on = np.where(kind == OUTLIER, start == scan.number, (kind == BIAS) & (start <= scan.number))
+    return 1.0 * (is_on & (scan.sensors[:, None] == suspects["at"]))
+
+
+@dataclass(frozen=True)
+class DenseBelief:
+    mean: Floats
+    covariance: Floats  # if the suspects' amplitudes were known
+    suspects: Suspects
+    effects: Floats  # (states, suspects): how each amplitude moves the mean
+    signatures: Floats
+    residual: Floats
+    stages: tuple[Stage, ...] = ()
+    transition: Transition | None = None
+    window: int = WINDOW
+
+    @classmethod
+    def of(cls, mean: Floats, covariance: Floats) -> "DenseBelief":
+        nothing = np.empty((len(mean), 0)), np.empty((0, 0)), np.empty(0)
+        return cls(mean, covariance, np.empty(0, SUSPECT), *nothing)
+
+    def variances(self) -> Floats:
+        return self.covariance.diagonal()
+
+    def predicted(self, transition: Transition) -> "DenseBelief":
+        covariance = transition.forward(transition.forward(self.covariance).T)
+        covariance[np.diag_indices_from(covariance)] += transition.variance
+        mean, effects = transition.forward(self.mean), transition.forward(self.effects)
+        return replace(
+            self, mean=mean, covariance=covariance, effects=effects, transition=transition
+        )
+
+    def restarted(self, transition: Transition) -> "DenseBelief":
+        predicted = self.predicted(transition)
+        return self.of(predicted.mean, predicted.covariance)
+
+    def update(self, linear: Linearised, scan: Scan, mean: Floats) -> "DenseUpdate":
+        return DenseUpdate(replace(self, mean=mean), linear, scan)
+
+    def settled(self, settled: Bools, kept: Bools, doubt: Floats) -> "DenseBelief":
+        """Each amplitude is integrated out, which whitens the window once more."""
+        signatures, effects, residual = (
+            self.signatures.copy(),
+            self.effects.copy(),
+            self.residual.copy(),
+        )
+        roots = [effects @ doubt]
+        for number in np.flatnonzero(settled & (self.suspects["usual"] > 0)):
+            own, suspect = signatures[:, number].copy(), self.suspects[number]
+            prior, information, products = suspect["width"] ** -2, own @ own, own @ signatures
+            roots.append(effects[:, [number]] / np.sqrt(information + prior))
+            effects -= np.outer(effects[:, number], products / (information + prior))
+            left = np.sqrt(prior / (information + prior))
+            shrink = (1 - left) / max(information, 1e-300)
+            signatures -= np.outer(own, shrink * products)
+            residual += own * (left * suspect["amplitude"] - shrink * (own @ residual))
+        root = np.hstack(roots)
+        stages = self.stages[1 - self.window :]
+        first = len(residual) - sum(len(stage.scan.sensors) for stage in stages)
+        covariance = self.covariance + root @ root.T if root.size else self.covariance
+        remaining = (
+            self.suspects[kept],
+            effects[:, kept],
+            signatures[first:, kept],
+            residual[first:],
+        )
+        return DenseBelief(self.mean, covariance, *remaining, stages)
+
+    def rescaled(self, precision: Floats, variance: Floats) -> "DenseBelief":
+        at, covariance = np.flatnonzero(precision), self.covariance
+        gain = (
+            solve(
+                covariance[np.ix_(at, at)] + np.diag(1 / precision[at]),
+                covariance[at],
+                assume_a="sym",
+            ).T
+            if len(at)
+            else covariance[:, at]
+        )
+        covariance = covariance - gain @ covariance[at]
+        return replace(
+            self,
+            mean=self.mean - gain @ self.mean[at],
+            covariance=(covariance + covariance.T) / 2 + np.diag(variance),
+            effects=self.effects - gain @ self.effects[at],
+        )
+
+
+class DenseUpdate:
+    def __init__(self, prior: DenseBelief, linear: Linearised, scan: Scan) -> None:
+        self._prior, self._linear, size = prior, linear, linear.matrix.shape[1] - len(prior.mean)
+        equations, channels = linear.matrix[:size].toarray(), linear.matrix[size:]
+        *factors, singular = lapack.dgetrf(equations[:, :size])
+        if singular:
+            raise np.linalg.LinAlgError("the network's equations are singular")
+        self._inverse = lapack.dgetri(*factors)[0]
+        self._response = -self._inverse @ equations[:, size:]  # of the unknowns to the states
+        self._by_unknowns = channels[:, :size]
+        self._slopes = self._by_unknowns @ self._response + channels[:, size:].toarray()
+        slopes = self._slopes[linear.rows[scan.sensors]] + linear.by_errors[scan.sensors].toarray()
+        across = slopes @ prior.covariance
+        innovations = across @ slopes.T
+        self._variance = innovations.diagonal() + np.maximum(
+            scan.variance, FINEST * innovations.diagonal()
+        )
+        np.fill_diagonal(innovations, self._variance)
+        root = np.linalg.cholesky(innovations)
+        whitening = lapack.dtrtri(root, lower=True)[0] if len(root) else root
+        self.log_determinant = 2 * float(np.log(root.diagonal()).sum())
+        operators = whitening, whitening @ slopes, whitening @ across, self._response[linear.memory]
+        self._stage = Stage(scan, prior.transition, *operators)
+        self._stages, self._past = (*prior.stages, self._stage), len(prior.residual)
+        self.suspects = prior.suspects
+        signatures, self._effects = self._stage.passed(prior.effects, prior.suspects)
+        self.signatures = np.concatenate([prior.signatures, signatures])
+        self._offsets = hits(scan, prior.suspects) @ prior.suspects["amplitude"]
+        self._information: Scores | None = None
+        self._covariance: Floats | None = None
+
+    def observe(self, point: Point, residuals: Floats, misfit: Floats) -> None:
+        stage, prior, newton = self._stage, self._prior, -self._inverse @ residuals
+        read, self._correction = self._linear.rows[stage.scan.sensors], self._by_unknowns @ newton
+        innovation = stage.whitening @ (misfit - self._correction[read] - self._offsets)
+        innovation -= stage.slopes @ (prior.mean - point.state)
+        self._point = Point(point.unknowns + newton, point.state)
+        self.residual = np.concatenate([prior.residual, innovation])
+
+    def consider(self, suspects: Suspects) -> None:
+        effects, signatures = np.zeros((len(self._prior.mean), len(suspects))), []
+        for stage in self._stages:
+            if stage.scan.number < suspects["start"].min():
+                signatures.append(np.zeros((len(stage.scan.sensors), len(suspects))))
+                continue
+            moved = stage.transition.forward(effects) if stage.transition else effects
+            own, updated = stage.passed(moved, suspects)
+            effects = stage.carried(updated)
+            signatures.append(own)
+        self.suspects = np.concatenate([self.suspects, suspects])
+        self.signatures = np.hstack([self.signatures, np.concatenate(signatures)])
+        self._effects = np.hstack([self._effects, updated])
+
+    def scores(self, residuals: Floats) -> Scores:
+        """The disturbance smoother's backward pass (de Jong and Penzer 1998)."""
+        states, count, end = len(self._prior.mean), residuals.shape[1], len(residuals)
+        jumps = np.empty((len(self._stages), states, count))
+        outliers = np.zeros((len(self._stages), len(self._linear.rows), count))
+        adjoint = np.zeros((states, count))
+        for age, stage in enumerate(reversed(self._stages)):
+            if age and len(stage.carry):
+                memory, adjoint[-len(stage.carry) :] = adjoint[-len(stage.carry) :].copy(), 0.0
+                adjoint += stage.carry.T @ memory
+            start = end - len(stage.scan.sensors)
+            left, end = residuals[start:end] - stage.gain @ adjoint, start
+            jumps[age] = adjoint = adjoint + stage.slopes.T @ left
+            outliers[age, stage.scan.sensors] = stage.whitening.T @ left
+            adjoint = stage.transition.backward(adjoint) if stage.transition else adjoint
+        return Scores(jumps, outliers, outliers.cumsum(axis=0) * (outliers != 0))
+
+    def information(self) -> Scores:
+        if self._information is None:
+            stage, shape = self._stage, (len(self.residual), PROBES)
+            probes = np.random.default_rng(stage.scan.number).choice([-1.0, 1.0], shape)
+            found = Scores(
+                *(
+                    np.einsum("ijk,ijk->ij", each, each)[..., None] / PROBES
+                    for each in self.scores(probes)
+                )
+            )
+            found.jumps[0, :, 0] = np.einsum("ij,ij->j", stage.slopes, stage.slopes)
+            for each in found[1:]:
+                each[0, stage.scan.sensors, 0] = np.einsum(
+                    "ij,ij->j", stage.whitening, stage.whitening
+                )
+            self._information = found
+        return self._information
+
+    def misfit(self, change: Floats) -> float:
+        left = self.residual[self._past :] - self.signatures[self._past :] @ change
+        return float(left @ left)
+
+    def solution(self, change: Floats) -> Point:
+        state = (
+            self._prior.mean
+            + self.residual[self._past :] @ self._stage.gain
+            + self._effects @ change
+        )
+        return Point(self._point.unknowns + self._response @ (state - self._point.state), state)
+
+    def correction(self) -> Floats:
+        return self._correction
+
+    def innovation_variance(self) -> Floats:
+        return self._variance
+
+    def channels(self, rows: Ints | slice, amplitudes: Floats) -> Spread:
+        slopes, angle = (
+            self._slopes[rows],
+            self._prior.transition.angle if self._prior.transition else np.empty(0, np.intp),
+        )
+        variance = np.einsum("ij,ij->i", slopes @ self._posterior(), slopes).clip(0)
+        changes, turning = slopes @ (self._effects @ amplitudes), slopes[:, angle].sum(axis=1)
+        return Spread(variance, changes, turning, float(self._posterior()[angle, angle].sum()))
+
+    def finished(self, point: Point, suspects: Suspects) -> DenseBelief:
+        stage, mean, covariance = self._stage, point.state.copy(), self._posterior()
+        if len(stage.carry):
+            mean[-len(stage.carry) :] = point.unknowns[self._linear.memory]
+            covariance = stage.carried(stage.carried(covariance).T)
+            covariance = (covariance + covariance.T) / 2
+        residual = self.residual - self.signatures @ (
+            suspects["amplitude"] - self.suspects["amplitude"]
+        )
+        kept = stage.carried(self._effects), self.signatures, residual, self._stages
+        return DenseBelief(mean, covariance, suspects, *kept)
+
+    def _posterior(self) -> Floats:
+        if self._covariance is None:
+            self._covariance = self._prior.covariance - self._stage.gain.T @ self._stage.gain
+        return self._covariance

@@ -1,0 +1,204 @@
+"""One scan's most probable point: Gauss-Newton steps, in turn with the choice of suspects."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.arrays import Floats
+from twin.estimation.checks import chi_square_limit
+from twin.estimation.fusion.belief import Belief, Suspects, Update
+from twin.estimation.fusion.screening import Screen, threshold
+from twin.estimation.fusion.selection import Explanation
+from twin.estimation.fusion.system import Moment, Point, System
+
+MOST_ITERATIONS = 16
+MOST_SEARCHES = 6  # for suspects, in one iteration
+MOST_SUSPECTS = 250
+# The largest change of a whitened residual from one iteration to the next, in σ: small enough to
+# stop at, and so large that the slopes are taken anew.
+CONVERGED, CURVED = 0.3, 3.0
+SHORT_STEP = 0.02  # of the unknowns' scale: its square no longer matters
+TRIALS = 2  # switches that are fitted in full, of each way to rank them
+MOST_SOLVED = 50  # switches that are ranked by solving the network for each
+MOST_SWITCHED = 3  # in one scan
+LEAST_EFFECT = 0.3  # a switch acts far from linearly, but hardly by less than this of its slope
+
+
+class Fit(NamedTuple):
+    update: Update
+    explanation: Explanation
+    point: Point
+    converged: bool
+    restarted: bool = False
+
+    @property
+    def log_posterior(self) -> float:
+        update = self.update
+        return (
+            self.explanation.gain
+            - float(update.residual @ update.residual + update.log_determinant) / 2
+        )
+
+
+class Fitter:
+    """The slopes are those of the prediction for as long as they serve. Slopes at the estimate
+    share its noise, which over many scans would bias the parameters."""
+
+    def __init__(
+        self, system: System, moment: Moment, screen: Screen, prior: Belief, mean: Floats
+    ) -> None:
+        self._system, self._moment, self._screen = system, moment, screen
+        self._prior, self._mean, self._scan = prior, mean, screen.scan
+        self.predicted = np.empty(0)  # the channels
+
+    def surprise(self, fit: Fit) -> float:
+        """By how much this scan lowers the log posterior, beyond what noise does on average."""
+        explanation, before = fit.explanation, self._prior.suspects["active"]
+        paid = explanation.prices.sum() - explanation.prices[: len(before)][before].sum()
+        return float(paid + (fit.update.misfit(explanation.change) - len(self._scan.sensors)) / 2)
+
+    def best(self, start: Point, alarming: float) -> Fit:
+        """Switches are tried where they could beat the first fit. If the surprise is still
+        ``alarming``, so is a new start, at which everything may have jumped."""
+        best = self._fitted(self._prior, start, self._prior.suspects)
+        for _ in range(MOST_SWITCHED):
+            fits = [best]
+            for suspects in self._switchings(best, start, alarming):
+                with suppress(np.linalg.LinAlgError):
+                    fits.append(
+                        self._fitted(self._prior, self._switched(start, suspects), suspects)
+                    )
+            if (found := max(fits, key=_rank)) is best:
+                break
+            best = found
+        if not best.converged or self.surprise(best) > alarming:
+            states = self._system.states
+            widened = self._prior.rescaled(
+                0 * states.initial, states.jump_size**2 * (states.initial > 0)
+            )
+            with suppress(np.linalg.LinAlgError):
+                anew = self._fitted(widened, start, self._prior.suspects)
+                if _rank(anew, threshold(self._screen.step_s)) > _rank(best):
+                    best = anew._replace(restarted=True)
+        return best
+
+    def _fitted(self, prior: Belief, point: Point, suspects: Suspects) -> Fit:
+        system, moment, scan = self._system, self._moment, self._scan
+        limit, update, last = chi_square_limit(max(len(scan.sensors), 1)), None, np.empty(0)
+        for _ in range(MOST_ITERATIONS):
+            if is_new := update is None:
+                linear, residuals, channels = system.linearised(moment, point)
+                update = prior.update(linear, scan, self._mean)
+                if len(added := suspects[len(prior.suspects) :].copy()):
+                    added["amplitude"] = 0.0
+                    update.consider(added)
+            else:
+                residuals, channels = system.evaluate(moment, point)
+            assert update
+            errors = point.state[system.states.lasting]
+            update.observe(
+                point, residuals, system.meters.misfit(scan.sensors, scan.value, channels, errors)
+            )
+            if not len(self.predicted):
+                self.predicted = channels + update.correction()
+            drift = np.inf if is_new else abs(update.residual - last).max(initial=0.0)
+            explanation, last = _explained(update, suspects), update.residual
+            if drift < CONVERGED or update.misfit(explanation.change) > limit:
+                explanation = self._searched(update, explanation)
+            suspects, solution = explanation.suspects, update.solution(explanation.change)
+            reach = system.reach(solution.unknowns - point.unknowns)
+            if not np.isfinite(reach):
+                raise np.linalg.LinAlgError("the fit has no finite solution")
+            point = Point(
+                *(
+                    old + (new - old) / max(reach, 1.0)
+                    for old, new in zip(point, solution, strict=True)
+                )
+            )
+            fit = Fit(update, explanation, point, bool(drift < CONVERGED and reach < SHORT_STEP))
+            if fit.converged:
+                break
+            if reach > 1 or CURVED < drift < np.inf:
+                update = None
+        return fit
+
+    def _searched(self, update: Update, explanation: Explanation) -> Explanation:
+        for _ in range(MOST_SEARCHES):
+            room = max(MOST_SUSPECTS - len(explanation.suspects), 0)
+            if not len(new := self._screen.shortlist(update, explanation)[:room]):
+                break
+            update.consider(new)
+            explanation = _explained(update, np.concatenate([explanation.suspects, new]))
+            if not explanation.suspects["active"][-len(new) :].any():
+                break
+        return explanation
+
+    def _switchings(self, fit: Fit, start: Point, alarming: float) -> list[Suspects]:
+        """The suspects for each trial: one more switch has moved, or an earlier one has not."""
+        explanation, surprise = fit.explanation, self.surprise(fit)
+        listed, cost = explanation.suspects, threshold(self._screen.step_s)
+        if fit.converged and max(surprise, explanation.prices.sum()) < cost:
+            return []
+        is_switch = listed["usual"] == 0
+        kept = np.concatenate(
+            [
+                self._prior.suspects,
+                listed[len(self._prior.suspects) :][is_switch[len(self._prior.suspects) :]],
+            ]
+        )
+        kept[: len(self._prior.suspects)][is_switch[: len(self._prior.suspects)]] = listed[
+            : len(self._prior.suspects)
+        ][is_switch[: len(self._prior.suspects)]]
+        every, ratio, effect = self._screen.switches(fit.update, explanation)
+        moved = listed[is_switch & listed["active"]]
+        is_open = ~np.isin(every["at"], moved["at"][moved["start"] == self._scan.number])
+        order = np.argsort(-ratio)
+        likely = order[(is_open & (ratio > cost) & (effect > LEAST_EFFECT))[order]]
+        trials = [np.append(kept, each) for each in every[likely[:TRIALS]]]
+        if not fit.converged or surprise > alarming:
+            now = order[(is_open & (every["start"] == self._scan.number))[order]]
+            others = [
+                np.append(kept, every[n]) for n in now[:MOST_SOLVED] if n not in likely[:TRIALS]
+            ]
+            trials += sorted(others, key=lambda suspects: self._distance(fit, start, suspects))[
+                :TRIALS
+            ]
+        if not fit.converged or surprise > cost:
+            for number in np.flatnonzero(
+                (kept["usual"] == 0) & kept["active"] & (kept["start"] < self._scan.number)
+            ):
+                trials.append(kept.copy())
+                trials[-1]["active"][number], trials[-1]["amplitude"][number] = False, 0.0
+        return trials
+
+    def _switched(self, start: Point, suspects: Suspects) -> Point:
+        """The prediction, with the switches as these suspects have them."""
+        state = start.state.copy()
+        for each, sign in (suspects, 1), (self._prior.suspects, -1):
+            switches = each[each["usual"] == 0]
+            np.add.at(state, switches["at"], sign * switches["amplitude"])
+        return self._system.solved(self._moment, state, start.unknowns)
+
+    def _distance(self, fit: Fit, start: Point, suspects: Suspects) -> float:
+        """Of the readings from that prediction, by a measure that forgives a few of them."""
+        system, scan = self._system, self._scan
+        try:
+            channels = system.evaluate(self._moment, self._switched(start, suspects))[1]
+        except np.linalg.LinAlgError:
+            return np.inf
+        misfit = system.meters.misfit(
+            scan.sensors, scan.value, channels, start.state[system.states.lasting]
+        )
+        return float(np.log1p(misfit**2 / fit.update.innovation_variance()).sum())
+
+
+def _explained(update: Update, suspects: Suspects) -> Explanation:
+    signatures, given = update.signatures, update.suspects["amplitude"]
+    return Explanation(
+        signatures.T @ signatures, update.residual @ signatures, given, suspects
+    ).best()
+
+
+def _rank(fit: Fit, cost: float = 0.0) -> tuple[bool, float]:
+    return fit.converged, fit.log_posterior - cost

@@ -1,0 +1,100 @@
+"""How each kind of input may move before any reading is seen. Sizes are shares of its own size.
+
+These are an engineer's first guesses. The estimator learns the sizes and the rates as it runs.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+HOUR_S = 3600.0
+# For each sensor or element and day, the chance at most of a finding where nothing happened.
+FALSE_ALARMS = 1e-4
+
+
+class Motion(NamedTuple):
+    """A first-order Gauss-Markov process. With an endless memory it is a random walk, and without
+    a ``walk`` either, a constant."""
+
+    std: float  # at the start, and always if the memory ends
+    memory_s: float = inf
+    walk: float = 0.0  # its standard deviation after an hour
+
+
+class Jump(NamedTuple):
+    finding: str
+    size: float  # a usual one; larger ones are the rarer by their square
+    per_day: float = FALSE_ALARMS  # more than that only where it is routine
+
+
+class Prior(NamedTuple):
+    """An input is its nominal value plus all its motions. A jump goes into the first of them."""
+
+    own: tuple[Motion, ...]
+    jump: Jump | None = None
+    shared: tuple[Motion, ...] = ()  # by all inputs of this kind in a network
+    follows_demand: bool = False
+    calibrated: bool = False  # whether users are told its value
+
+
+def _moving(level: float, walk: float, wander: float, flicker: float = 0.0) -> tuple[Motion, ...]:
+    """A level that lasts, a wandering over hours, and a flicker over minutes."""
+    motions = Motion(level, walk=walk), Motion(wander, 4 * HOUR_S), Motion(flicker, 300.0)
+    return motions[:1] + tuple(motion for motion in motions[1:] if motion.std)
+
+
+def _parameter(std: float) -> Prior:
+    return Prior((Motion(std),), calibrated=True)
+
+
+def _switch(finding: str) -> Prior:
+    return Prior((Motion(0.0),), Jump(finding, 0.0))
+
+
+LOAD_STEP = Jump("load-step", 0.3, 0.3)
+# Where the file has nothing connected, something may be all the same.
+STRAY = Prior((Motion(1e-4, walk=1e-4),), Jump("load-step", 0.3))
+
+PRIORS = {
+    # The factor on all loads of a network. It also has a daily pattern.
+    "demand": Prior(_moving(0.3, 0.005, 0.04, 0.005), Jump("load-step", 0.2, 0.01)),
+    "load": Prior(_moving(0.12, 0.005, 0.05, 0.01), LOAD_STEP, follows_demand=True),
+    "coupled": Prior(_moving(0.01, 0.0, 0.005), Jump("load-step", 0.3, 0.01)),
+    "mismatch": Prior((Motion(1.0, 300.0),)),
+    # Grids
+    "reactive-load": Prior(_moving(0.05, 0.002, 0.03), Jump("", 0.3, 0.1), follows_demand=True),
+    "stray-load": STRAY,
+    "stray-reactive-load": STRAY._replace(jump=Jump("", 0.3, 0.01)),
+    "infeed": Prior(_moving(0.2, 0.01, 0.25, 0.03), Jump("", 0.3, 1.0)),
+    "generation": Prior(_moving(0.15, 0.005, 0.05, 0.003), Jump("", 0.2, 0.1)),
+    "set-point": Prior(
+        _moving(0.006, 0.0005, 0.003), Jump("voltage-step", 0.01, 0.3), shared=(Motion(0.005),)
+    ),
+    "supply-angle": Prior(_moving(0.02, 0.001, 0.005), Jump("", 0.05, 0.1)),
+    "generator": _switch("generator-trip"),
+    "branch": _switch("line-trip"),
+    "resistance": _parameter(0.1),
+    "reactance": _parameter(0.04),
+    "susceptance": _parameter(0.05),
+    "ratio": _parameter(0.004),
+    "tap": Prior((Motion(0.3),), Jump("tap-step", 1.5, 0.3)),  # in steps
+    "emission": Prior(_moving(0.01, 0.0005, 0.003), Jump("", 0.1, 0.1), follows_demand=True),
+    "stray-emission": STRAY._replace(jump=Jump("", 0.1)),
+    "load-damping": Prior(_moving(0.2, 0.0, 0.05), follows_demand=True),
+    "supply-damping": Prior((Motion(0.1),)),
+    # Gas
+    "leak": Prior((Motion(0.0),), Jump("gas-leak", 0.3, 1e-3)),
+    "source-pressure": Prior(_moving(0.015, 0.001, 0.002), Jump("supply-step", 0.03, 0.03)),
+    "station-pressure": Prior((Motion(0.001),), Jump("supply-step", 0.03, 0.003)),
+    "friction": _parameter(0.1),
+    "compressor": _switch("compressor-trip"),
+    # Heat
+    "supply-temperature": Prior(_moving(0.15, 0.01, 0.05, 0.005), Jump("supply-step", 0.2, 0.1)),
+    "outlet-temperature": Prior(_moving(0.05, 0.002, 0.05), Jump("", 0.2, 0.1)),
+    "ground-temperature": Prior((Motion(3.0, walk=0.1),)),
+    "heat-loss": _parameter(0.2),
+    "heat-capacity": _parameter(0.05),
+    "heat-source": _switch("heat-source-loss"),
+}
+DAILY = (0.1, 0.06, 0.03, 0.015)  # the size of each harmonic of the demand's daily pattern
+FREQUENCY = Motion(0.03, 300.0)  # Hz off nominal
+WIDEST_RAD = 1.0  # an angle that is known no better than this is as good as unknown

@@ -1,0 +1,103 @@
+"""From suspects and states to findings and calibrations."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+
+from twin.arrays import Floats
+from twin.channels import quantity_of
+from twin.estimation.findings import Calibration, Finding
+from twin.estimation.fusion.belief import JUMP
+from twin.estimation.fusion.priors import PRIORS
+from twin.estimation.fusion.selection import Doubt, Explanation
+from twin.estimation.fusion.states import States
+
+CERTAIN = 0.99  # the probability that something happened, from which it is reported
+NAMED = 0.03  # the probability from which a rival place is named too
+REVISED = 0.15  # the change of a probability, or the share of a size, that is reported again
+Key = tuple[str, str, float]
+
+
+def plant_findings(
+    states: States,
+    explanation: Explanation,
+    doubt: Doubt,
+    times_s: Mapping[int, float],
+    first: int,
+    threshold: float,
+) -> list[Finding]:
+    """Each jump whose evidence passes the threshold, with the jumps that could stand in for it."""
+    suspects, found = explanation.suspects, dict[Key, Finding]()
+    is_jump = suspects["kind"] == JUMP
+    for number in np.flatnonzero(suspects["active"] & is_jump).tolist():
+        suspect, chances = suspects[number], np.eye(len(suspects))[number]
+        sizes = np.full(len(suspects), suspect["amplitude"])
+        if suspect["usual"]:
+            row = explanation.active.searchsorted(number)
+            chances, sizes = doubt.rivals[row] * is_jump, doubt.sizes[row].copy()
+            chances[number], sizes[number] = doubt.probability[number], suspect["amplitude"]
+            if chances.sum() < CERTAIN or explanation.odds[number] + suspect["cost"] < threshold:
+                continue
+        start_s = times_s[suspect["start"]]
+        for at in np.unique(suspects["at"][chances > 0]).tolist():
+            state, own = states.table[at], chances * (suspects["at"] == at)
+            # At a start, what moves anyway has only been found away from the file.
+            is_news = suspect["start"] != first or not (
+                state.motion.walk or state.motion.memory_s < np.inf
+            )
+            if own.sum() >= NAMED and state.jump.finding and is_news:
+                size = sizes[own.argmax()] * (state.size if state.jump.size else -1.0)
+                key = state.jump.finding, state.element, start_s
+                found[key] = Finding(*key, float(size), min(float(own.sum()), 1.0))
+    return list(found.values())
+
+
+class Standing:
+    """The findings that may still be revised."""
+
+    def __init__(self) -> None:
+        self._said: dict[Key, Finding] = {}
+
+    def news(self, findings: Iterable[Finding]) -> list[Finding]:
+        """Those that are new or have changed, after the withdrawal of those that are gone."""
+        now = {(each.kind, each.element, each.start): each for each in findings}
+        news = [
+            self._said.pop(key)._replace(probability=0.0)
+            for key in list(self._said)
+            if key not in now
+        ]
+        for key, finding in now.items():
+            said = self._said.get(key)
+            if (
+                said is None
+                or abs(finding.probability - said.probability) > REVISED
+                or abs((finding.size or 0) - (said.size or 0)) > REVISED * abs(said.size or 0) / 3
+            ):
+                news.append(self._said.setdefault(key, finding) and finding)
+                self._said[key] = finding
+        return news
+
+    def close(self, until_s: float, sensors: Collection[str], plant: Collection[str]) -> None:
+        """These sensors' findings are final, and so are those of the ``plant`` kinds so far."""
+        self._said = {
+            key: each
+            for key, each in self._said.items()
+            if each.element not in sensors and not (each.kind in plant and each.start <= until_s)
+        }
+
+
+def calibrations(
+    states: States, mean: Floats, variance: Floats, prior: Floats
+) -> list[Calibration]:
+    found = []
+    for at, state in enumerate(states.table):
+        is_sensor = states.lasting.start <= at < states.lasting.stop
+        if is_sensor or (state.kind in PRIORS and PRIORS[state.kind].calibrated):
+            unit = {"phase": "°", "offset": quantity_of(state.element).unit}.get(state.kind, "%")
+            size = state.size * (100 if unit == "%" else 1)
+            value, std, before = (
+                float(size * each)
+                for each in (mean[at], max(variance[at], 0) ** 0.5, prior[at] ** 0.5)
+            )
+            found.append(Calibration(state.element, state.kind, value, std, unit, before))
+    return found

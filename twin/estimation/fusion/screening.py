@@ -1,0 +1,140 @@
+"""The prior odds of every possible suspect, and the search for those worth weighing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twin.arrays import Floats, Ints
+from twin.clock import DAY_S
+from twin.estimation.fusion.belief import BIAS, JUMP, OUTLIER, SUSPECT, Scan, Suspects, Update
+from twin.estimation.fusion.priors import FALSE_ALARMS
+from twin.estimation.fusion.selection import NEGLIGIBLE, Explanation, evidence
+from twin.estimation.fusion.states import States
+
+OUTLIER_SHARE = 1e-3  # of the readings, until more are seen
+FAULT_SIGMAS = 10.0  # a usual outlier or bias
+OFF_THE_FILE = 0.02  # the chance that what jumps routinely has done so before the first scan
+FIRST_GUESS_WEIGHT = 0.5  # of a rate, in events
+RATE_MEMORY = 2000.0  # scans
+MOST_NEW, MOST_RIVALS = 40, 10  # suspects that one search lists
+
+
+class Rates:
+    """How often each state jumps, and a reading is an outlier."""
+
+    def __init__(self, states: States) -> None:
+        self._is_routine = states.per_day > 10 * FALSE_ALARMS
+        self._jumps, self._outliers = np.zeros(states.count), np.zeros(2)  # and the readings
+        self._days = 0.0
+
+    def per_day(self, guess: Floats) -> Floats:
+        learnt = (
+            guess * (FIRST_GUESS_WEIGHT + self._jumps) / (FIRST_GUESS_WEIGHT + guess * self._days)
+        )
+        return np.where(self._is_routine, learnt, guess)
+
+    @property
+    def outliers(self) -> float:
+        return float((1 + self._outliers[0]) / (1 / OUTLIER_SHARE + self._outliers[1]))
+
+    def count(self, settled: Suspects, readings: int, step_s: float) -> None:
+        kept = 1 - 1 / RATE_MEMORY
+        jumped = settled["at"][settled["kind"] == JUMP]
+        self._jumps = kept * self._jumps + np.bincount(jumped, minlength=len(self._jumps))
+        self._outliers = kept * self._outliers + [np.sum(settled["kind"] == OUTLIER), readings]
+        self._days = kept * self._days + step_s / DAY_S
+
+
+def threshold(step_s: float) -> float:
+    """The log likelihood ratio that a finding needs. Where nothing happened, the ratio's mean is
+    one, so it passes this in at most the stated share of days (Markov's inequality)."""
+    return float(np.log(DAY_S / step_s / FALSE_ALARMS))
+
+
+class Screen(NamedTuple):
+    """For one scan."""
+
+    states: States
+    scan: Scan
+    first: int  # the scan at which the estimator started
+    step_s: float
+    per_day: Floats  # (states,)
+    outlier_share: float
+    sigma: Floats  # (sensors,)
+    signs: Floats  # (states,): the way in which a switch or a leak can go
+
+    def suspects(self, kind: int, ages: Ints, at: Ints) -> Suspects:
+        found = np.zeros(len(at), SUSPECT)
+        found["kind"], found["at"], found["start"] = kind, at, self.scan.number - ages
+        if kind == JUMP:
+            chance = (self.per_day[at] * self.step_s / DAY_S).clip(1e-300, OFF_THE_FILE)
+            is_first = (found["start"] == self.first) & (self.per_day[at] > 10 * FALSE_ALARMS)
+            found["cost"] = -np.log(np.where(is_first, OFF_THE_FILE, chance))
+            found["usual"], found["sign"] = self.states.jump_size[at], self.signs[at]
+        else:
+            found["cost"] = threshold(self.step_s) if kind == BIAS else -np.log(self.outlier_share)
+            found["usual"] = FAULT_SIGMAS * self.sigma[at]
+        return found
+
+    def shortlist(self, update: Update, explanation: Explanation) -> Suspects:
+        """Those not yet listed that the residual speaks for, and rivals of the active ones."""
+        listed = explanation.suspects
+        residuals = [explanation.change]
+        if (
+            is_lasting := listed["active"] & (listed["kind"] != OUTLIER) & (listed["usual"] > 0)
+        ).any():
+            residuals.append(explanation.change - is_lasting * listed["amplitude"])
+        scores = update.scores(
+            update.residual[:, None] - update.signatures @ np.transpose(residuals)
+        )
+        least, chosen = np.log(NEGLIGIBLE), [listed[:0]]
+        for column, most in zip(range(len(residuals)), (MOST_NEW, MOST_RIVALS), strict=False):
+            found, odds = [], []
+            for kind, (score, information) in enumerate(
+                zip(scores, update.information(), strict=True)
+            ):
+                score, information = score[..., column], information[..., 0]
+                able = self.states.jump_size > 0 if kind == JUMP else True
+                # No suspect costs less than this, and so most need no closer look.
+                ages, at = np.nonzero(
+                    (score**2 > -2 * np.log(OFF_THE_FILE) * information) & (information > 0) & able
+                )
+                found.append(self.suspects(kind, ages, at))
+                odds.append(evidence(score[ages, at], information[ages, at], found[-1])[0])
+            order = np.argsort(-(every := np.concatenate(odds)))
+            ranked = np.concatenate(found)[order[: np.count_nonzero(every > least)]]
+            if not column:  # each only at its likeliest start
+                ranked = ranked[
+                    np.sort(np.unique(3 * ranked["at"] + ranked["kind"], return_index=True)[1])
+                ]
+            chosen.append(ranked[:most])
+        new = np.concatenate(chosen)
+        outliers = new[new["kind"] == OUTLIER]  # each may be the start of a bias
+        new = np.concatenate(
+            [new, self.suspects(BIAS, self.scan.number - outliers["start"], outliers["at"])]
+        )
+        keys, first = np.unique(self._keys(new), return_index=True)
+        return new[first[~np.isin(keys, self._keys(listed))]]
+
+    def switches(self, update: Update, explanation: Explanation) -> tuple[Suspects, Floats, Floats]:
+        """Every switch at every start, with the log likelihood ratio that it would have in place
+        of all other suspects at the best amplitude, and that amplitude over its own."""
+        listed, at = explanation.suspects, np.flatnonzero(self.states.is_switch)
+        change = explanation.change - listed["amplitude"] * (listed["usual"] > 0)
+        score = update.scores((update.residual - update.signatures @ change)[:, None]).jumps[
+            :, at, 0
+        ]
+        information = update.information().jumps[:, at, 0].clip(1e-300)
+        ages, places = np.indices(score.shape).reshape(2, -1)
+        found = self.suspects(JUMP, ages, at[places])
+        found["active"], found["amplitude"] = True, found["sign"]
+        return (
+            found,
+            (score**2 / information).ravel() / 2,
+            (score / information).ravel() * found["sign"],
+        )
+
+    def _keys(self, suspects: Suspects) -> Ints:
+        return (
+            (3 * suspects["at"] + suspects["kind"]) * 2**20 + self.scan.number - suspects["start"]
+        )

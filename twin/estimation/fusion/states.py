@@ -1,0 +1,170 @@
+"""The states: the motions of every input, and the instruments' lasting errors."""
+
+from collections.abc import Iterable, Sequence
+from math import inf, pi, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from twin.arrays import Floats, Ints, assembled
+from twin.channels import network_of
+from twin.clock import DAY_S
+from twin.estimation.fusion.priors import DAILY, FREQUENCY, HOUR_S, PRIORS, WIDEST_RAD, Jump, Motion
+from twin.estimation.physics.base import Inputs
+
+NO_JUMP = Jump("", 0.0, 0.0)
+
+
+class State(NamedTuple):
+    kind: str
+    element: str
+    group: str  # states that learn their sizes from each other
+    motion: Motion
+    jump: Jump = NO_JUMP
+    size: float = 1.0  # of a unit of the state, in its input's unit
+
+
+class Transition(NamedTuple):
+    """u' = F u + w. F is diagonal, but that the frequency moves the common angle."""
+
+    decay: Floats
+    variance: Floats  # of w
+    angle: Ints  # empty, or the angle's state; the frequency's is the next
+    turn: float
+
+    def forward(self, vectors: Floats) -> Floats:
+        moved = (self.decay * vectors.T).T
+        moved[self.angle] += self.turn * vectors[self.angle + 1]
+        return moved
+
+    def backward(self, vectors: Floats) -> Floats:
+        moved = (self.decay * vectors.T).T
+        moved[self.angle + 1] += self.turn * vectors[self.angle]
+        return moved
+
+
+class States:
+    """input = (nominal + size · its states) · its network's demand, if it follows that.
+
+    Inputs of one kind and element are one thing, as a line's reactance is at every harmonic. The
+    last states are the pipes' ``memory``, which no noise drives.
+    """
+
+    def __init__(
+        self,
+        inputs: Iterable[tuple[str, Inputs]],
+        lasting: Sequence[State],
+        memory: int,
+        step_s: float,
+    ) -> None:
+        """``inputs`` come with the name of their part."""
+        self._numbers: dict[tuple[str, str, int], int] = {}
+        self.table: list[State] = []
+        entries, networks, first = [], list[str](), 0
+        for part, (kind, elements, _, sizes) in inputs:
+            network = network_of(part)
+            follows = kind in PRIORS and PRIORS[kind].follows_demand
+            networks += [network * follows] * len(sizes)
+            for row, (element, size) in enumerate(
+                zip(elements, sizes.tolist(), strict=True), first
+            ):
+                entries += [(size, row, at) for at in self._of(part, kind, element, size, step_s)]
+            first += len(sizes)
+        self._demands = [name for name in dict.fromkeys(networks) if name]
+        self._demand_of = np.array([[*self._demands, ""].index(name) for name in networks])
+        self._factors = np.array([self._demand(name) for name in self._demands], dtype=np.intp)
+        self.lasting = slice(len(self.table), len(self.table) + len(lasting))
+        self.table += lasting
+        self.memory = slice(len(self.table), len(self.table) + memory)
+        self.table += [State("memory", "", "memory", Motion(0.0))] * memory
+        self.count = len(self.table)
+        size, *places = np.reshape(entries, (-1, 3)).T
+        self._own = sparse.coo_array((size, np.array(places, np.intp)), (first, self.count))
+        self._own_rows = self._own.tocsr()
+
+        std, self._memory_s, walk = np.array([each.motion for each in self.table]).T
+        self.initial, self._walk = std**2, walk**2 / HOUR_S
+        self.fades, self.kinds = self._memory_s < inf, np.array([each.kind for each in self.table])
+        self.groups = np.unique([each.group for each in self.table], return_inverse=True)[1]
+        self.jump_size, self.per_day = np.array([each.jump[1:] for each in self.table]).T
+        self.is_switch = (self.per_day > 0) & (self.jump_size == 0)
+        self.findings = {each.jump.finding for each in self.table}
+        self.input_of = np.zeros(self.count, dtype=np.intp)  # one that each state is part of
+        self.input_of[self._own.col] = self._own.row
+        self.moves = self.fades | (walk > 0) | (self.per_day > 0)
+        self.angle = np.flatnonzero(self.kinds == "common-angle")[:1]
+
+    def _of(self, part: str, kind: str, element: str, size: float, step_s: float) -> list[int]:
+        if kind == "common-angle":
+            return [self._state(state, n) for n, state in enumerate(_common_angle(step_s))][:1]
+        prior, network, found = PRIORS[kind], network_of(part), list[int]()
+        for name, motions, group in (element, prior.own, part), (network, prior.shared, "shared"):
+            for number, motion in enumerate(motions if size else ()):
+                jump = prior.jump if prior.jump and not number else NO_JUMP
+                state = State(kind, name, f"{group}/{kind}/{number}", motion, jump, size)
+                found.append(self._state(state, number))
+        return found
+
+    def _demand(self, network: str) -> list[int]:
+        found = self._of(network, "demand", network, 1.0, 0.0)
+        for number, std in enumerate(np.repeat(DAILY, 2)):
+            found.append(
+                self._state(State("daily", network, f"{network}/daily", Motion(std)), number)
+            )
+        return found
+
+    def _state(self, state: State, number: int) -> int:
+        if (key := (state.kind, state.element, number)) not in self._numbers:
+            self._numbers[key] = len(self.table)
+            self.table.append(state)
+        return self._numbers[key]
+
+    def transition(self, step_s: float, scale: Floats) -> Transition:
+        """``scale`` is the learnt factor on each state's noise."""
+        decay = np.exp(-step_s / self._memory_s)
+        variance = scale * np.where(self.fades, self.initial * (1 - decay**2), self._walk * step_s)
+        variance[self.angle] = variance[self.angle].clip(max=WIDEST_RAD**2)
+        return Transition(decay, variance, self.angle, 2 * pi * min(step_s, FREQUENCY.memory_s))
+
+    def inputs(self, time_s: float, nominal: Floats, state: Floats) -> Floats:
+        return (nominal + self._own_rows @ state) * self._demand_at(time_s, state)[0]
+
+    def slopes(self, time_s: float, nominal: Floats, state: Floats) -> sparse.coo_array:
+        """Of ``inputs``, by the state."""
+        own, (factor, readout) = self._own, self._demand_at(time_s, state)
+        rows = np.flatnonzero(self._demand_of < len(self._demands))
+        by_demand = np.outer((nominal + self._own_rows @ state)[rows], readout).ravel()
+        columns = self._factors[self._demand_of[rows]].ravel()
+        return assembled(
+            [
+                (own.data * factor[own.row], own.row, own.col),
+                (by_demand, rows.repeat(len(readout)), columns),
+            ],
+            own.shape,
+        )
+
+    def _demand_at(self, time_s: float, state: Floats) -> tuple[Floats, Floats]:
+        """Each input's factor, and the slope of a network's factor by its states."""
+        phases = np.exp(2j * pi * time_s / DAY_S * np.arange(1, len(DAILY) + 1))
+        readout = np.concatenate([np.ones(len(PRIORS["demand"].own)), phases.view(float)])
+        factors = 1 + state[self._factors].reshape(-1, len(readout)) @ readout
+        return np.append(factors, 1.0)[self._demand_of], readout
+
+
+def _common_angle(step_s: float) -> list[State]:
+    """The angle and the frequency. Samples that are far apart show only the frequency's alias."""
+    std_hz = min(FREQUENCY.std, WIDEST_RAD / (2 * pi * min(step_s, FREQUENCY.memory_s)))
+    # What the frequency's change within one step adds to the angle.
+    step_rad = 2 * pi * FREQUENCY.std * sqrt(2 * step_s**3 / (3 * FREQUENCY.memory_s))
+    angle = Motion(WIDEST_RAD, walk=min(step_rad, WIDEST_RAD) * sqrt(HOUR_S / step_s))
+    return [
+        State("common-angle", "power", "angle", angle, Jump("", WIDEST_RAD, 0.01)),
+        State(
+            "frequency",
+            "power",
+            "frequency",
+            FREQUENCY._replace(std=std_hz),
+            Jump("", std_hz, 0.01),
+        ),
+    ]

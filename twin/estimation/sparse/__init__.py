@@ -1,1 +1,0 @@
-"""Estimators for networks that are too large for dense matrices."""

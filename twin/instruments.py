@@ -1,0 +1,21 @@
+"""What a sensor's data sheet says of the errors that last."""
+
+from typing import Literal, NamedTuple
+
+
+class Term(NamedTuple):
+    """What one error does to one channel, for each of the error's standard deviations."""
+
+    error: str
+    acts_as: Literal["ratio", "phase", "offset"]  # a share, radians, or the channel's unit
+    size: float
+
+
+class Instrument(NamedTuple):
+    """Behind one measured channel."""
+
+    kind: str  # that of its sensor
+    terms: tuple[Term, ...]
+    other: str  # a phase error mixes the two parts of a phasor, and likewise P and Q
+    turn: float  # the sign with which the other part comes in
+    stated: bool  # or else the terms are a guess
