@@ -70,6 +70,7 @@ PRIORS = {
         _moving(0.006, 0.0005, 0.003), Jump("voltage-step", 0.01, 0.3), shared=(Motion(0.005),)
     ),
     "supply-angle": Prior(_moving(0.02, 0.001, 0.005), Jump("", 0.05, 0.1)),
+    "shunt": Prior((Motion(0.02),), Jump("", 1.0, 0.3)),
     "generator": _switch("generator-trip"),
     "branch": _switch("line-trip"),
     "resistance": _parameter(0.1),

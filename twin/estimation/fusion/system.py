@@ -16,6 +16,7 @@ from twin.estimation.physics.choice import physics_of
 from twin.estimation.protocol import Setup
 
 NEWTON_STEPS = 30
+IDLE = 1e-12  # an unknown that is zero but for rounding, as a dead node's voltage
 NEWTON_TOLERANCE = 1e-3  # of the unknowns' scale: what is left after such a step is its square
 
 
@@ -115,13 +116,10 @@ class System:
     def solved(self, moment: Moment, state: Floats, guess: Floats | None = None) -> Point:
         """Newton's method for the unknowns at these states, as far as it gets."""
         inputs = self.states.inputs(moment.time_s, self._nominal(moment), state)
-        unknowns = guess
-        if guess is None or not guess.all():  # a dead node gives Newton's method nothing to go by
-            layout = self._layout(moment)
-            unknowns = np.concatenate(
-                [part.start(inputs[given]) for part, _, _, given, _ in layout]
-            )
-        unknowns = unknowns if guess is None else np.where(abs(guess) > 1e-12, guess, unknowns)
+        unknowns = np.zeros(len(self.scale)) if guess is None else guess
+        if (is_idle := abs(unknowns) < IDLE).any():  # Newton's method has nothing to go by there
+            starts = [part.start(inputs[given]) for part, _, _, given, _ in self._layout(moment)]
+            unknowns = np.where(is_idle, np.concatenate(starts), unknowns)
         size = len(unknowns)
         for _ in range(NEWTON_STEPS):
             linear, residuals, _ = self.linearised(moment, Point(unknowns, state))

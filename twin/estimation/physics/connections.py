@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from twin.arrays import Complexes, Floats, Ints
+from twin.arrays import Complexes, Floats, Ints, summed
 from twin.channels import order_of
 from twin.estimation.models.power import PowerModel
 from twin.estimation.physics.base import Inputs, load_sizes
 from twin.networks.power.grid import Grid
 from twin.networks.power.sections import hosts, whole
+from twin.networks.power.switchgear import capacitors
 
 IDLE_SHARE = 1e-5  # of the largest injection: less is the power flow's rounding
 STEEPEST = 2.0  # Q/P: a load with more is a reactive one, whose P says little of its Q
@@ -68,6 +69,18 @@ class Connections:
         self.shares = shares / shares.sum()  # of a change in demand, by holder
         self.local = np.zeros(len(host), dtype=complex)  # the file's loads at the slacks
         self.local[self.holders[: self.slacks]] = circuit.demand[self.holders[: self.slacks]]
+
+        ends = summed(circuit.end_node, circuit.end_admittance @ circuit.voltage, len(host))
+        current = (circuit.admittance @ circuit.voltage - ends)[: len(grid.voltage)]
+        size = abs((current * grid.voltage.conj()).imag)
+        if isinstance(grid, Grid):
+            size = abs(grid.shunt.imag)
+            for bank in capacitors(grid):
+                size[bank.node] = abs(bank.step)
+        self.banks = np.flatnonzero(size > IDLE_SHARE * abs(injected).max())  # shunts may switch
+        self.shunts = Inputs(
+            "shunt", self.names(self.banks), 0 * size[self.banks], size[self.banks]
+        )
 
     def names(self, nodes: Ints, ending: str = "") -> list[str]:
         return [self._names[node] + ending for node in nodes.tolist()]

@@ -1,11 +1,11 @@
 """A grid, or one harmonic order of it: Kirchhoff's current law at every node."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from twin.arrays import Complexes, Floats, Ints, assembled, summed
+from twin.arrays import Bools, Complexes, Floats, Ints, assembled, summed
 from twin.channels import order_of
 from twin.estimation.models.power import PowerModel
 from twin.estimation.physics.base import Inputs, Physics
@@ -22,6 +22,7 @@ PARTS = np.array([1, -1j])  # a phasor times these has its two parts as real par
 class _Point(NamedTuple):
     voltage: Complexes  # and then the currents of metered busbar sections
     currents: Currents
+    switched: Complexes  # the admittance that each bank has beyond the file's
     phasors: Complexes  # voltages, currents into the grid, currents into branch ends
     drawn: Complexes  # by node: a power, or at a harmonic a current
     turn: complex  # from the slack's frame to the clock's
@@ -51,13 +52,15 @@ class GridPhysics(Physics):
         damping = [] if is_fundamental else connections.damping(model)
         groups = [
             self._branches.inputs,
+            [connections.shunts],
             [each.inputs for each in drawn],
             self._machine_inputs() if is_fundamental else [inputs for inputs, _ in damping],
             [Inputs("common-angle", ["power"] * turns, *np.array([[0.0], [1.0]])[:, :turns])],
         ]
         self.inputs = [each for group in groups for each in group]
         ends = np.cumsum([0, *(sum(len(each.size) for each in group) for group in groups)])
-        self._of_branches, self._of_drawn, self._of_own, self._of_angle = map(slice, ends, ends[1:])
+        self._of_branches, self._of_shunts, *others = map(slice, ends, ends[1:])
+        self._of_drawn, self._of_own, self._of_angle = others
         self._drawn_node = np.concatenate([each.nodes for each in drawn])
         self._effect = np.concatenate([each.effect * np.ones(len(each.nodes)) for each in drawn])
         self._damping = sparse.coo_array(model.damping if model.damping is not None else (1, 1))
@@ -162,7 +165,7 @@ class GridPhysics(Physics):
             ]
             factors = size + self._of_own.start + self._damped[row]
             values, *places = balance(admittance * point.voltage[column], row, factors)
-            direct.append((values.real, *places))
+            direct.append((values.real, places[0], places[1]))
 
         rows, voltage = size + np.arange(len(self.channels)), point.voltage * point.turn
         phasor = readout.gain * point.phasors[readout.picked] * point.turn
@@ -195,11 +198,14 @@ class GridPhysics(Physics):
         at_nodes = summed(end_node, at_ends, nodes) + summed(
             shunts.row, shunts.data * voltage[shunts.col], nodes
         )
+        banks, switched = self._connections.banks, 1j * self._order * inputs[self._of_shunts]
+        at_nodes[banks] += switched * voltage[banks]
         drawn = summed(self._drawn_node, self._effect * inputs[self._of_drawn], nodes)
         if self._order == 1:
             drawn += self._connections.local
         turn = np.exp(1j * self._order * inputs[self._of_angle].sum())
-        return _Point(voltage, currents, np.concatenate([voltage, at_nodes, at_ends]), drawn, turn)
+        phasors = np.concatenate([voltage, at_nodes, at_ends])
+        return _Point(voltage, currents, switched, phasors, drawn, turn)
 
     def _changes(self, point: _Point, size: int, columns: int) -> sparse.csr_array:
         """The derivative of the point's phasors, of what is drawn, and of what is generated."""
@@ -207,12 +213,17 @@ class GridPhysics(Physics):
         every, drawn_at, made = np.arange(nodes), len(point.phasors), np.arange(len(self._holders))
         slopes, entries, inputs = point.currents.by_inputs
         slopes = slopes * point.voltage[branches.node[entries]]
-        by_voltage = [
+        banks = self._connections.banks
+        by_voltage: list[tuple[Any, Any, Any]] = [
+            (point.switched, nodes + banks, banks),
             (1.0, every, every),
             (shunts.data, nodes + shunts.row, shunts.col),
             (1.0, drawn_at + nodes + made, nodes + made),
         ]
-        found = [(self._effect, drawn_at + self._drawn_node, size + np.r_[self._of_drawn])]
+        found: list[tuple[Any, Any, Any]] = [
+            (self._effect, drawn_at + self._drawn_node, size + np.r_[self._of_drawn]),
+            (1j * self._order * point.voltage[banks], nodes + banks, size + np.r_[self._of_shunts]),
+        ]
         for rows in nodes + branches.near, 2 * nodes + branches.end:
             by_voltage.append((point.currents.admittance, rows, branches.node))
             found.append((slopes, rows[entries], size + inputs))
@@ -227,7 +238,7 @@ class GridPhysics(Physics):
         return net
 
     def _machines(
-        self, unknowns: Floats, own: Floats, live: Floats
+        self, unknowns: Floats, own: Floats, live: Bools
     ) -> tuple[Floats, list[tuple[Floats | float, Ints, Ints]]]:
         """Residuals and slopes. A generator has its P and holds its voltage, or has tripped and
         makes nothing. A slack holds its angle too, and the first one's P fixes the imbalance."""
