@@ -34,6 +34,7 @@ class Stage(NamedTuple):
     slopes: Floats  # (readings, states), whitened
     gain: Floats  # (readings, states)
     carry: Floats  # (memory, states): the pipes' new memory
+    rough: tuple[Floats, Floats, Floats]  # the first three in single precision, for the scores
 
     def passed(self, effects: Floats, suspects: Suspects) -> tuple[Floats, Floats]:
         """The suspects' signatures in this scan, and their effects on the states after it."""
@@ -162,7 +163,7 @@ class DenseUpdate:
         whitening = lapack.dtrtri(root, lower=True)[0] if len(root) else root
         self.log_determinant = 2 * float(np.log(root.diagonal()).sum())
         operators = whitening, whitening @ slopes, whitening @ across, self._response[linear.memory]
-        self._stage = Stage(scan, prior.transition, *operators)
+        self._stage = Stage(scan, prior.transition, *operators, tuple(each.astype(np.float32) for each in operators[:3]))
         self._stages, self._past = (*prior.stages, self._stage), len(prior.residual)
         self.suspects = prior.suspects
         signatures, self._effects = self._stage.passed(prior.effects, prior.suspects)
@@ -204,9 +205,10 @@ class DenseUpdate:
                 memory, adjoint[-len(stage.carry) :] = adjoint[-len(stage.carry) :].copy(), 0.0
                 adjoint += stage.carry.T @ memory
             start = end - len(stage.scan.sensors)
-            left, end = residuals[start:end] - stage.gain @ adjoint, start
-            jumps[age] = adjoint = adjoint + stage.slopes.T @ left
-            outliers[age, stage.scan.sensors] = stage.whitening.T @ left
+            whitening, slopes, gain = stage.rough
+            left, end = residuals[start:end].astype(np.float32) - gain @ adjoint.astype(np.float32), start
+            jumps[age] = adjoint = adjoint + slopes.T @ left
+            outliers[age, stage.scan.sensors] = whitening.T @ left
             adjoint = stage.transition.backward(adjoint) if stage.transition else adjoint
         return Scores(jumps, outliers, outliers.cumsum(axis=0) * (outliers != 0))
 

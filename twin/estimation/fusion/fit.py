@@ -1,5 +1,6 @@
 """One scan's most probable point: Gauss-Newton steps, in turn with the choice of suspects."""
 
+import copy
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ MOST_SUSPECTS = 250
 CONVERGED, CURVED = 0.3, 3.0
 SHORT_STEP = 0.02  # of the unknowns' scale: its square no longer matters
 TRIALS = 2  # switches that are fitted in full, of each way to rank them
+MOST_WEIGHED = 8  # switches that are ranked by their slopes
 MOST_SOLVED = 50  # switches that are ranked by solving the network for each
 MOST_SWITCHED = 3  # in one scan
 LEAST_EFFECT = 0.3  # a switch acts far from linearly, but hardly by less than this of its slope
@@ -136,41 +138,37 @@ class Fitter:
 
     def _switchings(self, fit: Fit, start: Point, alarming: float) -> list[Suspects]:
         """The suspects for each trial: one more switch has moved, or an earlier one has not."""
-        explanation, surprise = fit.explanation, self.surprise(fit)
-        listed, cost = explanation.suspects, threshold(self._screen.step_s)
-        if fit.converged and max(surprise, explanation.prices.sum()) < cost:
+        listed, cost = fit.explanation.suspects, threshold(self._screen.step_s)
+        surprise = self.surprise(fit) if fit.converged else np.inf
+        if max(surprise, fit.explanation.prices.sum()) < cost:
             return []
-        is_switch = listed["usual"] == 0
-        kept = np.concatenate(
-            [
-                self._prior.suspects,
-                listed[len(self._prior.suspects) :][is_switch[len(self._prior.suspects) :]],
-            ]
-        )
-        kept[: len(self._prior.suspects)][is_switch[: len(self._prior.suspects)]] = listed[
-            : len(self._prior.suspects)
-        ][is_switch[: len(self._prior.suspects)]]
-        every, ratio, effect = self._screen.switches(fit.update, explanation)
-        moved = listed[is_switch & listed["active"]]
-        is_open = ~np.isin(every["at"], moved["at"][moved["start"] == self._scan.number])
-        order = np.argsort(-ratio)
-        likely = order[(is_open & (ratio > cost) & (effect > LEAST_EFFECT))[order]]
-        trials = [np.append(kept, each) for each in every[likely[:TRIALS]]]
-        if not fit.converged or surprise > alarming:
-            now = order[(is_open & (every["start"] == self._scan.number))[order]]
-            others = [
-                np.append(kept, every[n]) for n in now[:MOST_SOLVED] if n not in likely[:TRIALS]
-            ]
-            trials += sorted(others, key=lambda suspects: self._distance(fit, start, suspects))[
-                :TRIALS
-            ]
-        if not fit.converged or surprise > cost:
-            for number in np.flatnonzero(
-                (kept["usual"] == 0) & kept["active"] & (kept["start"] < self._scan.number)
-            ):
-                trials.append(kept.copy())
-                trials[-1]["active"][number], trials[-1]["amplitude"][number] = False, 0.0
+        is_switch, before = listed["usual"] == 0, self._prior.suspects
+        kept = np.concatenate([before, listed[len(before) :][is_switch[len(before) :]]])
+        kept[kept["usual"] == 0] = listed[is_switch]
+        every, effect = self._screen.switches(fit.update, fit.explanation)
+        likely = self._promising(fit, every[effect > LEAST_EFFECT][:MOST_WEIGHED])[:TRIALS]
+        trials = [np.append(kept, each) for each in likely]
+        if surprise > alarming:
+            now = every[(every["start"] == self._scan.number) & ~np.isin(every["at"], likely["at"])]
+            others = [np.append(kept, each) for each in now[:MOST_SOLVED]]
+            trials += sorted(others, key=lambda each: self._distance(fit, start, each))[:TRIALS]
+        is_earlier = (kept["usual"] == 0) & kept["active"] & (kept["start"] < self._scan.number)
+        for number in np.flatnonzero(is_earlier & (surprise > cost)):
+            trials.append(kept.copy())
+            trials[-1]["active"][number], trials[-1]["amplitude"][number] = False, 0.0
         return trials
+
+    @staticmethod
+    def _promising(fit: Fit, switches: Suspects) -> Suspects:
+        """Those that would better the explanation if they were jumps, the best first."""
+        if not len(switches):
+            return switches
+        jumps, update = switches.copy(), copy.copy(fit.update)
+        jumps["active"], jumps["amplitude"], jumps["usual"] = False, 0.0, 1.0
+        update.consider(jumps)
+        both = np.concatenate([fit.explanation.suspects, jumps])
+        promise = _weighed(update, both).promise()[-len(jumps) :]
+        return switches[np.argsort(-promise)[: np.count_nonzero(promise > 0)]]
 
     def _switched(self, start: Point, suspects: Suspects) -> Point:
         """The prediction, with the switches as these suspects have them."""
@@ -193,11 +191,13 @@ class Fitter:
         return float(np.log1p(misfit**2 / fit.update.innovation_variance()).sum())
 
 
-def _explained(update: Update, suspects: Suspects) -> Explanation:
+def _weighed(update: Update, suspects: Suspects) -> Explanation:
     signatures, given = update.signatures, update.suspects["amplitude"]
-    return Explanation(
-        signatures.T @ signatures, update.residual @ signatures, given, suspects
-    ).best()
+    return Explanation(signatures.T @ signatures, update.residual @ signatures, given, suspects)
+
+
+def _explained(update: Update, suspects: Suspects) -> Explanation:
+    return _weighed(update, suspects).best()
 
 
 def _rank(fit: Fit, cost: float = 0.0) -> tuple[bool, float]:

@@ -5,7 +5,8 @@ from collections import deque
 import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
-from twin.estimation.fusion.belief import Belief, Scan, Update
+from twin.estimation.fusion.belief import JUMP, Belief, Scan, Update
+from twin.estimation.fusion.selection import Explanation
 from twin.estimation.fusion.system import System
 
 PRIOR_SAMPLES = 3.0  # what a first guess is worth
@@ -80,15 +81,18 @@ class Learning:
         readings[scan.sensors] = scan.variance * is_fresh
         self._variances.appendleft((noise, readings))
 
-    def learn(self, update: Update, change: Floats) -> None:
-        scores = update.scores((update.residual - update.signatures @ change)[:, None])
-        age = min(len(scores.jumps), len(self._variances)) - 1
+    def learn(self, update: Update, explanation: Explanation, number: int) -> None:
+        """A jump counts as the largest of noises, so that what jumps often is taken for noisy."""
+        scores = update.scores((update.residual - update.signatures @ explanation.change)[:, None])
+        age, suspects = min(len(scores.jumps), len(self._variances)) - 1, explanation.suspects
+        has_jumped = suspects["active"] & (suspects["kind"] == JUMP) & (suspects["start"] == number - age)
+        inputs = self._system.states.input_of
         for kind, scales in enumerate((self.noise, self.readings)):
             variance = self._variances[age][kind]
-            scales.learn(
-                variance * scores[kind][age, :, 0] ** 2,
-                variance * update.information()[kind][age, :, 0],
-            )
+            squares = variance * scores[kind][age, :, 0] ** 2
+            if scales is self.noise:
+                squares[np.isin(inputs, inputs[suspects["at"][has_jumped]]) & (inputs >= 0)] = np.inf
+            scales.learn(squares, variance * update.information()[kind][age, :, 0])
 
     def with_priors(self, belief: Belief, number: int) -> Belief:
         """By the same rule, each group of constants gets the spread that its estimates show.

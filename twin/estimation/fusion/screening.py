@@ -8,7 +8,7 @@ from twin.arrays import Floats, Ints
 from twin.clock import DAY_S
 from twin.estimation.fusion.belief import BIAS, JUMP, OUTLIER, SUSPECT, Scan, Suspects, Update
 from twin.estimation.fusion.priors import FALSE_ALARMS
-from twin.estimation.fusion.selection import NEGLIGIBLE, Explanation, evidence
+from twin.estimation.fusion.selection import Explanation, evidence
 from twin.estimation.fusion.states import States
 
 OUTLIER_SHARE = 1e-3  # of the readings, until more are seen
@@ -16,7 +16,9 @@ FAULT_SIGMAS = 10.0  # a usual outlier or bias
 OFF_THE_FILE = 0.02  # the chance that what jumps routinely has done so before the first scan
 FIRST_GUESS_WEIGHT = 0.5  # of a rate, in events
 RATE_MEMORY = 2000.0  # scans
-MOST_NEW, MOST_RIVALS = 40, 10  # suspects that one search lists
+WORTH_LISTING = 0.05  # the odds of a suspect
+RIVALS_EVERY = 3  # scans
+MOST_NEW, MOST_RIVALS = 30, 8  # suspects that one search lists
 
 
 class Rates:
@@ -80,14 +82,13 @@ class Screen(NamedTuple):
         """Those not yet listed that the residual speaks for, and rivals of the active ones."""
         listed = explanation.suspects
         residuals = [explanation.change]
-        if (
-            is_lasting := listed["active"] & (listed["kind"] != OUTLIER) & (listed["usual"] > 0)
-        ).any():
+        is_lasting = listed["active"] & (listed["kind"] != OUTLIER) & (listed["usual"] > 0)
+        if is_lasting.any() and self.scan.number % RIVALS_EVERY == 0:
             residuals.append(explanation.change - is_lasting * listed["amplitude"])
         scores = update.scores(
             update.residual[:, None] - update.signatures @ np.transpose(residuals)
         )
-        least, chosen = np.log(NEGLIGIBLE), [listed[:0]]
+        least, chosen = np.log(WORTH_LISTING), [listed[:0]]
         for column, most in zip(range(len(residuals)), (MOST_NEW, MOST_RIVALS), strict=False):
             found, odds = [], []
             for kind, (score, information) in enumerate(
@@ -116,23 +117,23 @@ class Screen(NamedTuple):
         keys, first = np.unique(self._keys(new), return_index=True)
         return new[first[~np.isin(keys, self._keys(listed))]]
 
-    def switches(self, update: Update, explanation: Explanation) -> tuple[Suspects, Floats, Floats]:
-        """Every switch at every start, with the log likelihood ratio that it would have in place
-        of all other suspects at the best amplitude, and that amplitude over its own."""
+    def switches(self, update: Update, explanation: Explanation) -> tuple[Suspects, Floats]:
+        """The switchings whose signatures fit the residual without the other suspects, the best
+        first, and the amplitude of that fit over their own."""
         listed, at = explanation.suspects, np.flatnonzero(self.states.is_switch)
         change = explanation.change - listed["amplitude"] * (listed["usual"] > 0)
-        score = update.scores((update.residual - update.signatures @ change)[:, None]).jumps[
-            :, at, 0
-        ]
+        residual = update.residual - update.signatures @ change
+        score = update.scores(residual[:, None]).jumps[:, at, 0]
         information = update.information().jumps[:, at, 0].clip(1e-300)
         ages, places = np.indices(score.shape).reshape(2, -1)
         found = self.suspects(JUMP, ages, at[places])
         found["active"], found["amplitude"] = True, found["sign"]
-        return (
-            found,
-            (score**2 / information).ravel() / 2,
-            (score / information).ravel() * found["sign"],
-        )
+        moved = listed[(listed["usual"] == 0) & listed["active"]]
+        last = np.full(self.states.count, -1)
+        np.maximum.at(last, moved["at"], moved["start"])
+        ratio = (score**2 / information).ravel() / 2 * (found["start"] > last[found["at"]])
+        order = np.argsort(-ratio)[: np.count_nonzero(ratio > threshold(self.step_s))]
+        return found[order], ((score / information).ravel() * found["sign"])[order]
 
     def _keys(self, suspects: Suspects) -> Ints:
         return (

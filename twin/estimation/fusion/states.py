@@ -90,7 +90,7 @@ class States:
         self.jump_size, self.per_day = np.array([each.jump[1:] for each in self.table]).T
         self.is_switch = (self.per_day > 0) & (self.jump_size == 0)
         self.findings = {each.jump.finding for each in self.table}
-        self.input_of = np.zeros(self.count, dtype=np.intp)  # one that each state is part of
+        self.input_of = np.full(self.count, -1)  # one that each state is part of, if any
         self.input_of[self._own.col] = self._own.row
         self.moves = self.fades | (walk > 0) | (self.per_day > 0)
         self.angle = np.flatnonzero(self.kinds == "common-angle")[:1]

@@ -26,7 +26,8 @@ from twin.estimation.protocol import NO_READINGS, NOT_CONVERGED, Estimate, Readi
 WILD = 1e3  # times the largest value of its quantity: no reading, but a mark or a wrong unit
 RESTART_SHARE = 0.25  # of a level's first variance, which it gains at a new start
 CONFIRMING = 2  # scans after its start, from which a certain bias takes its sensor out
-COMPETITIVE = 2.0  # the log likelihood ratio with which an inactive suspect stays listed
+UNLIKELY = -4.5  # the log odds below which a suspect is taken off the list
+COMPETITIVE = 2.0  # the log likelihood ratio with which a bias stays on it all the same
 LOST_SHARE = 0.4  # of the sensors: with more of them out, it is the estimate that is wrong
 
 
@@ -199,7 +200,7 @@ class Tracker:
         )
 
         learning.note(transition.variance, scan, inflation[used] == 1)
-        learning.learn(update, explanation.change)
+        learning.learn(update, explanation, number)
         self.belief = learning.with_priors(self._settled(fit, doubt), number)
         self._rates.count(self._just_settled, len(scan.sensors), system.step_s)
         spread[used] = update.innovation_variance()
@@ -275,11 +276,9 @@ class Tracker:
         )
         suspects, oldest = explanation.suspects, self._number - belief.window
         is_old, is_active = suspects["start"] <= oldest, suspects["active"]
-        stays = (
-            ~is_old
-            & (suspects["usual"] > 0)
-            & (explanation.promise() + suspects["cost"] > COMPETITIVE)
-        )
+        # A bias is unlikely at first, and must wait for its second reading.
+        promise = explanation.promise() + (suspects["kind"] == BIAS) * (suspects["cost"] + UNLIKELY - COMPETITIVE)
+        stays = ~is_old & (suspects["usual"] > 0) & (promise > UNLIKELY)
         is_clear = (suspects["kind"] == OUTLIER) & ~explanation.contested(stays)
         settled = is_active & (is_old | is_clear)
         self._just_settled = suspects[settled & (suspects["start"] > self._first)]
