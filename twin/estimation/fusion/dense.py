@@ -163,7 +163,12 @@ class DenseUpdate:
         whitening = lapack.dtrtri(root, lower=True)[0] if len(root) else root
         self.log_determinant = 2 * float(np.log(root.diagonal()).sum())
         operators = whitening, whitening @ slopes, whitening @ across, self._response[linear.memory]
-        self._stage = Stage(scan, prior.transition, *operators, tuple(each.astype(np.float32) for each in operators[:3]))
+        self._stage = Stage(
+            scan,
+            prior.transition,
+            *operators,
+            tuple(each.astype(np.float32) for each in operators[:3]),
+        )
         self._stages, self._past = (*prior.stages, self._stage), len(prior.residual)
         self.suspects = prior.suspects
         signatures, self._effects = self._stage.passed(prior.effects, prior.suspects)
@@ -206,7 +211,10 @@ class DenseUpdate:
                 adjoint += stage.carry.T @ memory
             start = end - len(stage.scan.sensors)
             whitening, slopes, gain = stage.rough
-            left, end = residuals[start:end].astype(np.float32) - gain @ adjoint.astype(np.float32), start
+            left, end = (
+                residuals[start:end].astype(np.float32) - gain @ adjoint.astype(np.float32),
+                start,
+            )
             jumps[age] = adjoint = adjoint + slopes.T @ left
             outliers[age, stage.scan.sensors] = whitening.T @ left
             adjoint = stage.transition.backward(adjoint) if stage.transition else adjoint

@@ -81,7 +81,7 @@ class Fitter:
             )
             with suppress(np.linalg.LinAlgError):
                 anew = self._fitted(widened, start, self._prior.suspects)
-                if _rank(anew, threshold(self._screen.step_s)) > _rank(best):
+                if _rank(anew, 2 * threshold(self._screen.step_s)) > _rank(best):
                     best = anew._replace(restarted=True)
         return best
 
@@ -134,7 +134,13 @@ class Fitter:
             explanation = _explained(update, np.concatenate([explanation.suspects, new]))
             if not explanation.suspects["active"][-len(new) :].any():
                 break
-        return explanation
+        suspects, before = explanation.suspects, self._prior.suspects["active"]
+        is_new = suspects["active"] & ~np.r_[before, np.zeros(len(suspects) - len(before), bool)]
+        return (
+            explanation.reconsidered(suspects["start"][is_new].min())
+            if is_new.any()
+            else explanation
+        )
 
     def _switchings(self, fit: Fit, start: Point, alarming: float) -> list[Suspects]:
         """The suspects for each trial: one more switch has moved, or an earlier one has not."""
@@ -160,11 +166,11 @@ class Fitter:
 
     @staticmethod
     def _promising(fit: Fit, switches: Suspects) -> Suspects:
-        """Those that would better the explanation if they were jumps, the best first."""
+        """Those whose slopes could take some part in the explanation, the best first."""
         if not len(switches):
             return switches
         jumps, update = switches.copy(), copy.copy(fit.update)
-        jumps["active"], jumps["amplitude"], jumps["usual"] = False, 0.0, 1.0
+        jumps["active"], jumps["amplitude"], jumps["usual"], jumps["cost"] = False, 0.0, 1.0, 0.0
         update.consider(jumps)
         both = np.concatenate([fit.explanation.suspects, jumps])
         promise = _weighed(update, both).promise()[-len(jumps) :]

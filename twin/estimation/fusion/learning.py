@@ -85,13 +85,17 @@ class Learning:
         """A jump counts as the largest of noises, so that what jumps often is taken for noisy."""
         scores = update.scores((update.residual - update.signatures @ explanation.change)[:, None])
         age, suspects = min(len(scores.jumps), len(self._variances)) - 1, explanation.suspects
-        has_jumped = suspects["active"] & (suspects["kind"] == JUMP) & (suspects["start"] == number - age)
+        has_jumped = (
+            suspects["active"] & (suspects["kind"] == JUMP) & (suspects["start"] == number - age)
+        )
         inputs = self._system.states.input_of
         for kind, scales in enumerate((self.noise, self.readings)):
             variance = self._variances[age][kind]
             squares = variance * scores[kind][age, :, 0] ** 2
             if scales is self.noise:
-                squares[np.isin(inputs, inputs[suspects["at"][has_jumped]]) & (inputs >= 0)] = np.inf
+                squares[np.isin(inputs, inputs[suspects["at"][has_jumped]]) & (inputs >= 0)] = (
+                    np.inf
+                )
             scales.learn(squares, variance * update.information()[kind][age, :, 0])
 
     def with_priors(self, belief: Belief, number: int) -> Belief:

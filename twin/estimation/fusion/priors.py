@@ -78,13 +78,14 @@ PRIORS = {
     "susceptance": _parameter(0.05),
     "ratio": _parameter(0.004),
     "tap": Prior((Motion(0.3),), Jump("tap-step", 1.5, 0.3)),  # in steps
+    "controlled-tap": Prior((Motion(2.0),), Jump("tap-step", 1.5, 1.0)),
     "emission": Prior(_moving(0.01, 0.0005, 0.003), Jump("", 0.1, 0.1), follows_demand=True),
     "stray-emission": STRAY._replace(jump=Jump("", 0.1)),
     "load-damping": Prior(_moving(0.2, 0.0, 0.05), follows_demand=True),
     "supply-damping": Prior((Motion(0.1),)),
     # Gas
     "leak": Prior((Motion(0.0),), Jump("gas-leak", 0.3, 1e-3)),
-    "source-pressure": Prior(_moving(0.015, 0.001, 0.002), Jump("supply-step", 0.03, 0.03)),
+    "source-pressure": Prior(_moving(0.012, 0.002, 0.002), Jump("supply-step", 0.03, 0.03)),
     "station-pressure": Prior((Motion(0.001),), Jump("supply-step", 0.03, 0.003)),
     "friction": _parameter(0.1),
     "compressor": _switch("compressor-trip"),

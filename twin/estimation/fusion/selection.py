@@ -82,22 +82,30 @@ class Explanation:
         self.odds[active], self._widths[active] = evidence(*own, suspects[active])
         self._is_open = self._is_free & ~suspects["active"]
 
-    def best(self) -> "Explanation":
+    def best(self, barred: Bools | None = None) -> "Explanation":
         """A local search. Each move adds a suspect, and drops those that it makes needless."""
-        best, refused = (
-            self._with(self.active, True)._pruned(),
-            np.zeros(len(self.suspects), dtype=bool),
-        )
-        while refused.sum() < MOST_REFUSALS:
-            promise = np.where(best._is_open & ~refused, best.promise(), 0.0)
+        best, refusals = self._refreshed()._pruned(), 0
+        barred = np.zeros(len(self.suspects), dtype=bool) if barred is None else barred.copy()
+        while refusals < MOST_REFUSALS:
+            promise = np.where(best._is_open & ~barred, best.promise(), 0.0)
             if promise.max(initial=0.0) <= 0:
                 break
             trial = best._with(promise.argmax(keepdims=True), True)._pruned(promise.argmax())
             if trial.gain > best.gain + NEGLIGIBLE:
                 best = trial
             else:
-                refused[promise.argmax()] = True
+                barred[promise.argmax()], refusals = True, refusals + 1
         return best
+
+    def reconsidered(self, since: int) -> "Explanation":
+        """One move cannot turn two false jumps into two false sensors. So what began at a scan or
+        later is explained again from either side: by the sensors first, and by the plant first."""
+        is_recent, is_jump = self.suspects["start"] >= since, self.suspects["kind"] == JUMP
+        found, recent = [self], self.active[is_recent[self.active]]
+        for barred in (is_recent & is_jump, is_recent & ~is_jump) if len(recent) > 1 else ():
+            if barred[recent].sum() > 1:
+                found.append(self._with(recent[barred[recent]], False).best(barred).best())
+        return max(found, key=lambda each: each.gain)
 
     def promise(self) -> Floats:
         """About the log odds of each inactive suspect, if those that it replaces were dropped."""
@@ -169,6 +177,11 @@ class Explanation:
         odds, width = evidence(score, information, self.suspects)
         variance = 1 / (information + width**-2)
         return odds - self.odds[self.active, None], score * variance, variance
+
+    def _refreshed(self) -> "Explanation":
+        """With the widths that the amplitudes now call for."""
+        change = abs(np.log(self._widths[self.active] / self.suspects["width"][self.active]))
+        return self._with(self.active[change > 0.1], True)
 
     def _with(self, numbers: Ints, active: bool) -> "Explanation":
         if not len(numbers):

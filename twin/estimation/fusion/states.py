@@ -86,6 +86,9 @@ class States:
         std, self._memory_s, walk = np.array([each.motion for each in self.table]).T
         self.initial, self._walk = std**2, walk**2 / HOUR_S
         self.fades, self.kinds = self._memory_s < inf, np.array([each.kind for each in self.table])
+        # A level stays within its first spread, or one that no sensor sees would grow boundless.
+        is_level = (walk > 0) & (std > 3 * walk) & (self.kinds != "common-angle")
+        self._memory_s[is_level] = 2 * self.initial[is_level] / self._walk[is_level]
         self.groups = np.unique([each.group for each in self.table], return_inverse=True)[1]
         self.jump_size, self.per_day = np.array([each.jump[1:] for each in self.table]).T
         self.is_switch = (self.per_day > 0) & (self.jump_size == 0)
@@ -123,7 +126,9 @@ class States:
     def transition(self, step_s: float, scale: Floats) -> Transition:
         """``scale`` is the learnt factor on each state's noise."""
         decay = np.exp(-step_s / self._memory_s)
-        variance = scale * np.where(self.fades, self.initial * (1 - decay**2), self._walk * step_s)
+        variance = scale * np.where(
+            self._memory_s < inf, self.initial * (1 - decay**2), self._walk * step_s
+        )
         variance[self.angle] = variance[self.angle].clip(max=WIDEST_RAD**2)
         return Transition(decay, variance, self.angle, 2 * pi * min(step_s, FREQUENCY.memory_s))
 

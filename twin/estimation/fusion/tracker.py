@@ -89,7 +89,14 @@ class Tracker:
             settled = self.belief.settled(
                 suspects["active"], np.zeros(len(suspects), bool), np.empty((len(suspects), 0))
             )
-            self.belief = settled.restarted(Transition(1.0 * ~is_lost, variance, states.angle, 0.0))
+            self.belief = settled.restarted(
+                Transition(
+                    np.sqrt(1 - RESTART_SHARE * states.moves) * ~is_lost,
+                    variance,
+                    states.angle,
+                    0.0,
+                )
+            )
 
     def calibrations(self) -> list[Calibration]:
         return calibrations(
@@ -277,7 +284,9 @@ class Tracker:
         suspects, oldest = explanation.suspects, self._number - belief.window
         is_old, is_active = suspects["start"] <= oldest, suspects["active"]
         # A bias is unlikely at first, and must wait for its second reading.
-        promise = explanation.promise() + (suspects["kind"] == BIAS) * (suspects["cost"] + UNLIKELY - COMPETITIVE)
+        promise = explanation.promise() + (suspects["kind"] == BIAS) * (
+            suspects["cost"] + UNLIKELY - COMPETITIVE
+        )
         stays = ~is_old & (suspects["usual"] > 0) & (promise > UNLIKELY)
         is_clear = (suspects["kind"] == OUTLIER) & ~explanation.contested(stays)
         settled = is_active & (is_old | is_clear)

@@ -55,7 +55,8 @@ class Branches:
         named = {int(of_end[end]): name_of[end] for end in sorted(name_of, reverse=True)}
         names = np.array([f"power/branch/{named.get(k, f'#{k}')}" for k in range(count)], object)
 
-        taps = fundamental.taps
+        taps = sorted(fundamental.taps, key=lambda tap: tap.node is not None)
+        by_hand = sum(tap.node is None for tap in taps)
         self._tapped = of_end[[tap.end for tap in taps]]
         self._tap_step = np.array([tap.step for tap in taps])
         is_transformer[self._tapped] = True
@@ -72,7 +73,8 @@ class Branches:
         self.inputs: Sequence[Inputs] = [
             *map(ones, ("branch", "resistance", "reactance", "susceptance")),
             ones("ratio", self._transformers),
-            ones("tap", self._tapped, 0.0),
+            ones("tap", self._tapped[:by_hand], 0.0),
+            ones("controlled-tap", self._tapped[by_hand:], 0.0),
         ]
         # The column of each branch's ratio and tap among these inputs, or −1.
         self._columns = np.full((6, count), -1)
