@@ -164,13 +164,14 @@ class Fitter:
             trials[-1]["active"][number], trials[-1]["amplitude"][number] = False, 0.0
         return trials
 
-    @staticmethod
-    def _promising(fit: Fit, switches: Suspects) -> Suspects:
-        """Those whose slopes could take some part in the explanation, the best first."""
+    def _promising(self, fit: Fit, switches: Suspects) -> Suspects:
+        """Those whose slopes would better the explanation, the best first. Slopes understate what
+        a switch explains, so in its own scan it need only take some part."""
         if not len(switches):
             return switches
         jumps, update = switches.copy(), copy.copy(fit.update)
-        jumps["active"], jumps["amplitude"], jumps["usual"], jumps["cost"] = False, 0.0, 1.0, 0.0
+        jumps["active"], jumps["amplitude"], jumps["usual"] = False, 0.0, 1.0
+        jumps["cost"] *= jumps["start"] < self._scan.number
         update.consider(jumps)
         both = np.concatenate([fit.explanation.suspects, jumps])
         promise = _weighed(update, both).promise()[-len(jumps) :]
