@@ -1,6 +1,5 @@
 """The commands that make or read results."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,9 +7,24 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import twin
-from twin.commands.options import Estimators, Out, Overwrite, Scenario, Seed, Settings, overrides
+from twin.commands.options import (
+    DateOrder,
+    Decimal,
+    Encoding,
+    Estimators,
+    Missing,
+    Out,
+    Overwrite,
+    Scenario,
+    Seed,
+    Settings,
+    Sheet,
+    Time,
+    Timezone,
+    mends_as_options,
+    overrides,
+)
 from twin.commands.printing import err, finish, show, show_sweep
-from twin.errors import InputError
 
 if TYPE_CHECKING:
     from twin.sweeps.results import Sweep
@@ -34,10 +48,6 @@ HoldOutEach = Annotated[
         help="Hold out each in turn, and rank by that. --hold-out narrows the choice.",
     ),
 ]
-
-
-def _form(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Where the file can be read in two ways")
 
 
 def run(
@@ -71,16 +81,16 @@ def replay(
     overwrite: Overwrite = False,
     hold_out: HoldOut = None,
     hold_out_each: HoldOutEach = None,
-    time: Annotated[list[str] | None, _form("The column of times. Repeat for date, time.")] = None,
-    timezone: Annotated[str | None, _form("Such as Europe/Berlin or UTC+10.")] = None,
-    date_order: Annotated[str | None, _form("dmy, mdy or ymd.")] = None,
-    decimal: Annotated[str | None, _form("The decimal mark.")] = None,
-    encoding: Annotated[str | None, _form("Such as cp1251.")] = None,
-    sheet: Annotated[str | None, _form("The sheet of a workbook.")] = None,
-    missing: Annotated[list[str] | None, _form("A mark for no value. Repeatable.")] = None,
+    time: Time = None,
+    timezone: Timezone = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    missing: Missing = None,
 ) -> None:
     """Run a scenario's estimators on recorded measurements, and rank them by innovations."""
-    try:
+    with mends_as_options():
         results = twin.replay(
             scenario,
             measurements,
@@ -100,8 +110,6 @@ def replay(
             sheet=sheet,
             missing=missing or (),
         )
-    except InputError as error:
-        raise InputError(*map(_as_options, error.problems)) from None
     finish(results)
 
 
@@ -203,18 +211,3 @@ def report(folder: Annotated[Path, typer.Argument(help="A results folder.")]) ->
         from twin.results.scoring import score
 
         show(score(folder))
-
-
-def _as_options(problem: str) -> str:
-    """The readers name a scenario's keys in their mends, and a replay has options for them."""
-    problem = re.sub(
-        r'(?:^|(?<=with )|(?<=give ))hold_out(_each)?(?: = "(\w+)")?',
-        lambda found: f"--hold-out{'-each' if found[1] else ''} {found[2] or ''}".rstrip(),
-        problem,
-    )
-    keys = "time|timezone|date_order|decimal|encoding|sheet|missing"
-    return re.sub(
-        rf"\b(set|or|change|remove) ({keys})\b(?: = \[?([^\s\]]+)\]?)?(?! of day| and)",
-        lambda found: f"{found[1]} --{found[2].replace('_', '-')} {found[3] or ''}".rstrip(),
-        problem,
-    )

@@ -27,6 +27,11 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".mos", ".xlsx", ".xlsm", ".parquet"
 
 def read_recording(files: Path | Sequence[Path], study: Study, form: Form) -> Recorded:
     """The study's sensors take the recording's periods, where the tag map leaves those open."""
+    if not study.probes:
+        raise InputError(
+            f"{study.name}: has no [[sensor]] and no tag map; add the sensors that made the "
+            "recording, or draft a map with `twin init --from`"
+        )
     paths = [files] if isinstance(files, Path) else list(files)
     if len(paths) == 1 and RunsOwn.parts(paths[0]):
         study.set_periods({})

@@ -18,6 +18,7 @@ from twin.recordings.alignment import Aligned
 from twin.recordings.playing import play
 from twin.recordings.reader import Form, read_recording
 from twin.recordings.spill import spill_near
+from twin.recordings.survey import suspicions
 from twin.results.results import Results
 from twin.scenario.cost import cost_of
 from twin.scenario.room import check_room
@@ -27,8 +28,6 @@ from twin.scenario.study import Study
 def replay_study(
     study: Study, paths: Sequence[Path], form: Form, out: Path | None, overwrite: bool = False
 ) -> Results:
-    if not study.probes:
-        raise InputError(f"{study.name}: has no [[sensor]] and no tag map; add one of them")
     if not study.estimators:
         raise InputError(f"{study.name}: has no estimators; name one with --estimator")
     path = paths[0]
@@ -45,7 +44,12 @@ def replay_study(
             setup, warnings = prepare(study)
             warnings = [*warnings, *_other_run(study, path)]
         output = Output(out, f"{study.name}-replay", overwrite, about, {})
-        output.recorder.run["warnings"] += [*recorded.notes, *aligned.warnings, *warnings]
+        output.recorder.run["warnings"] += [
+            *suspicions(study, recorded),
+            *recorded.notes,
+            *aligned.warnings,
+            *warnings,
+        ]
         work = partial(play, study, setup, aligned, output.recorder)
         return output.results_of(work, aligned.duration_s)
 

@@ -4,7 +4,6 @@ import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median_low, mode
 from typing import NamedTuple
@@ -27,21 +26,13 @@ from twin.scenario.study import Study
 from twin.scenario.tags import Tag
 
 RHYTHM_STAMPS = (20, 2000)  # the fewest that settle a tag's period, and the most that are used
+KEPT = 2000  # of each channel's values, to judge it by
 CAUSES = {
     BAD: "of bad quality, and left out",
     UNCERTAIN: "of uncertain quality, and left out",
     MARKED: "with a mark in place of a value, and left out",
 }
 Batch = dict[tuple[Tag, str], list[Series]]  # by tag, and the unit that the file states
-
-
-@dataclass
-class Tally:
-    """What became of one tag's readings."""
-
-    readings: int = 0
-    bad: int = 0
-    files: dict[str, None] = field(default_factory=dict)
 
 
 class _Part(NamedTuple):
@@ -63,7 +54,7 @@ class Tagged(Recorded):
             self._zero_ns = self.midnight.value
         elif study.tags.keys.start:
             self.midnight = pd.Timestamp(study.tags.keys.start)
-        self.tallies: dict[Tag, Tally] = {}
+        self._kept: dict[str, tuple[int, int, np.ndarray]] = {}
         self.rhythms: dict[Tag, Rhythm | None] = {}
         self._whole: list[Batch] | None = None  # a recording that fits into one is read once
 
@@ -102,7 +93,8 @@ class Tagged(Recorded):
     def pieces(self) -> Iterator[pd.DataFrame]:
         self.conversion.restart()
         self.counts.clear()
-        self.tallies, marks, has_values = {}, Counter[str](), False
+        self._kept.clear()
+        marks, has_values = Counter[str](), False
         numbers = {channel: number for number, channel in enumerate(self.measured)}
         for batch in self._batches():
             parts = [
@@ -112,9 +104,25 @@ class Tagged(Recorded):
             ]
             if parts := [part for part in parts if len(part.samples.times_s)]:
                 piece = _piece(parts, numbers)
+                for part in parts:
+                    self._keep_some(part.samples)
                 has_values |= piece["value"].notna().any()
                 yield piece
         self._report(marks, has_values)
+
+    def thinned(self) -> dict[str, pd.Series]:
+        """Some of each channel's values by their time, from all that pieces() has given."""
+        series = {c: pd.Series(kept[1], kept[0]) for c, (_, _, kept) in self._kept.items()}
+        return {channel: each[~each.index.duplicated()] for channel, each in series.items()}
+
+    def _keep_some(self, samples: Samples) -> None:
+        """Every nth, where n doubles as the recording goes on."""
+        seen, step, kept = self._kept.get(samples.channel, (0, 1, np.empty((2, 0))))
+        rows = slice(-seen % step, None, step)
+        kept = np.hstack([kept, [samples.times_s[rows], samples.values[rows]]])
+        while kept.shape[1] > KEPT:
+            kept, step = kept[:, ::2].copy(), 2 * step
+        self._kept[samples.channel] = seen + len(samples.times_s), step, kept
 
     def _batches(self) -> Iterator[Batch]:
         if self._whole is not None:
@@ -150,11 +158,7 @@ class Tagged(Recorded):
             marks.update({f"{v:.10g}": int(n) for v, n in zip(values, counts, strict=True)})
             readings[is_mark], grades[is_mark] = np.nan, MARKED
         _refuse_clashes(tag, series, times_s, readings)
-        tally = self.tallies.setdefault(tag, Tally())
-        tally.readings += len(readings)
-        tally.files |= dict.fromkeys(each.source.path.name for each in series)
         if grades.any():
-            tally.bad += int(np.count_nonzero(grades))
             self.counts.update({cause: int((grades == g).sum()) for g, cause in CAUSES.items()})
         if not self.rhythms.get(tag):
             self.rhythms[tag] = rhythm_of(times_s[: RHYTHM_STAMPS[1]])
@@ -218,13 +222,13 @@ class Tagged(Recorded):
         notes += dict.fromkeys(
             filter(None, (h.linear.assumed for h in conversion.readings.values()))
         )
-        if absent := [tag.row.tag for tag in self._study.tags.tags if tag not in self.tallies]:
+        if absent := [tag.row.tag for tag in self._study.tags.tags if tag not in self.rhythms]:
             notes.append(f"{name}: has nothing of these tags of the map: {quoted(absent)}")
         columns = (column for file in export.files for g in file.groups for column in g.unused)
         if unused := list(dict.fromkeys(columns)):
             notes.append(f"{name}: these columns are not used: {quoted(unused)}")
         self.notes[:] = notes
-        if not has_values and self.tallies:
+        if not has_values and self.rhythms:
             raise InputError(f"{name}: has no good value of any of its tags", *notes)
         self._account_for(list(self.matcher.unused), has_values)
 

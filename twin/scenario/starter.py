@@ -41,22 +41,29 @@ end = "4h"
 """
 
 
-def write_starter(name: str) -> Path:
-    """A new scenario file, and beside it the schema unless there is one."""
+def scenario_path(name: str) -> Path:
     if not Path(name).name.strip(". "):
         raise InputError(f'"{name}": is no name for a scenario; try `twin init study`')
-    path = Path(name if name.lower().endswith(".toml") else f"{name}.toml").expanduser()
+    return Path(name if name.lower().endswith(".toml") else f"{name}.toml").expanduser()
+
+
+def write_starter(name: str, text: str = STARTER) -> Path:
+    """A new scenario file, and beside it the schema unless there is one."""
+    write_new(path := scenario_path(name), text)
+    if not (schema := path.with_name(SCHEMA_FILE)).exists():
+        write_new(schema, schema_text())
+    return path
+
+
+def write_new(path: Path, text: str) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:
-            file.write(STARTER)
-        if not (schema := path.with_name(SCHEMA_FILE)).exists():
-            schema.write_text(schema_text(), encoding="utf-8")
+            file.write(text)
     except FileExistsError as error:
         raise InputError(f"{error.filename}: exists already; choose another name") from None
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
-    return path
 
 
 def schema_text() -> str:
