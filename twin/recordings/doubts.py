@@ -26,6 +26,7 @@ THOUSANDS = {1e3: "1,000", 1e6: "1,000,000"}
 # No load is this far above its nominal value, or stays this far below it.
 TOO_LARGE, TOO_SMALL = 50.0, 1 / 100
 PRESSURE_RANGE = (0.3, 2.0)  # times the nominal pressure, and times the network's highest
+DROP_DOUBT = 0.3  # the share by which the drop from the highest pressure may be off
 NEAR_BAR, NEAR_K = 0.35, 25.0  # to the nominal value, for an offset to explain a reading
 # Of the means of flows, as shares: the meters' own errors, and what a linear model leaves out.
 ERRORS = {"q": 0.15, "i_mag": 0.1}
@@ -166,14 +167,13 @@ def _voltage(pu: float) -> str:
 
 
 def _pressure(bar: float, nominal: float, top: float, is_gauged: bool) -> str:
-    """A small load takes a pressure up towards the highest, and a large one further down."""
-    low, high = nominal - NEAR_BAR, top + NEAR_BAR
-    lowest = 2 * nominal - top - ATMOSPHERE_BAR + NEAR_BAR
-    is_low = bar < max(lowest, 0.9 * ATMOSPHERE_BAR)
-    if not is_gauged and is_low and low < bar + ATMOSPHERE_BAR < high:
+    doubt_bar = DROP_DOUBT * (top - nominal)
+    mended = bar - ATMOSPHERE_BAR if is_gauged else bar + ATMOSPHERE_BAR
+    is_off = abs(bar - nominal) > ATMOSPHERE_BAR - NEAR_BAR + doubt_bar
+    if is_off and abs(mended - nominal) < NEAR_BAR + doubt_bar:
+        if is_gauged:
+            return "seems 1 bar too high, as an absolute pressure whose unit says gauge"
         return "seems 1 bar too low, as a gauge pressure whose unit does not say so"
-    if is_gauged and abs(bar - ATMOSPHERE_BAR - top) < NEAR_BAR:
-        return "seems 1 bar too high, as an absolute pressure whose unit says gauge"
     if PRESSURE_RANGE[0] * nominal < bar < PRESSURE_RANGE[1] * top:
         return ""
     if bar < 0:

@@ -28,7 +28,9 @@ class Expectation:
         wiring = Wiring(list(dict.fromkeys([*channels, *given])), (), ())
         self._model = model = site.models(wiring, exact=True)[site.name].values[0]
         self._given = given or list(model.drivers)
-        self._is_load = np.array([n.endswith(("/p", "/q")) for n in given]) if given else model.is_load
+        self._is_load = (
+            np.array([n.endswith(("/p", "/q")) for n in given]) if given else model.is_load
+        )
         self._drivers = model.nominal_drivers
         self._settle()
 

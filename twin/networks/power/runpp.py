@@ -5,6 +5,8 @@ import warnings
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from twin.errors import InputError
 
 # Stored options that only steer pandapower's search, or that would hide its matrices from us.
@@ -29,6 +31,22 @@ def runpp(net: Any, init: str = "auto") -> None:
             tolerance_mva=net.get("tolerance", TOLERANCES[0]),
             max_iteration=ITERATIONS,
         )
+    if "V" not in net._ppc["internal"] and not len(net._ppc["branch"]):
+        _keep_matrices(net)
+
+
+def _keep_matrices(net: Any) -> None:
+    """Where each bus is a supply's, there is nothing to solve, and pandapower keeps no matrices."""
+    from pandapower.pypower import idx_bus
+    from pandapower.pypower.makeYbus import makeYbus
+
+    case = net._ppc
+    bus = case["bus"][case["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE]
+    _, at_starts, at_ends = makeYbus(case["baseMVA"], bus, case["branch"])
+    angles = np.radians(bus[:, idx_bus.VA])
+    case["internal"] |= {key: case[key] for key in ("baseMVA", "gen", "branch")}
+    case["internal"] |= {"bus": bus, "Yf": at_starts, "Yt": at_ends, "ref": np.arange(len(bus))}
+    case["internal"]["V"] = bus[:, idx_bus.VM] * np.exp(1j * angles)
 
 
 def first_guesses(net: Any) -> list[str]:

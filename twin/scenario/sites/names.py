@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from twin.errors import InputError, suggest
 from twin.networks.power.circuit import bus_of
 from twin.networks.power.convert import named_ends
+from twin.networks.power.names import named_bus
 from twin.networks.power.units import FIXED, LOADS
 from twin.scenario.sites.base import Site
 from twin.scenario.sites.feeder import FeederSite
@@ -61,7 +62,7 @@ class Names:
                 )
             # A bus's power is what it consumes, but its current is what it injects.
             is_turned = (element == "generator") == (quantity in ("p", "q"))
-            is_signed = quantity not in ("i_mag",)
+            is_signed = quantity != "i_mag"
             return f"power/bus/{unit.id}/{quantity}", -1.0 if is_turned and is_signed else 1.0
         if element not in self.ids:
             raise InputError(f'{network} has no element "{element}"{suggest(element, self.ids)}')
@@ -85,6 +86,8 @@ class Names:
             return own
         if len(ids) > 1:
             raise InputError(f'"{name}" names {" and ".join(ids[:5])}; write the id of one')
+        if not ids and element == "bus" and isinstance(self._site, GridSite):
+            return self._id("bus", named_bus(self._site.grid.net, name) or "")
         if not ids and element == "bus" and f"{name.lower()}.a" in self.ids[element]:
             raise InputError(f"bus {name} has phases; name one, as in {name}.a")
         return ids[0] if ids else None
