@@ -105,7 +105,7 @@ def _describe(keys, outcome):
     names = [f"random {n}" if "/" in t["network"] else t["network"] for n, t in networks.items()]
     layout = "+".join(names) + " with harmonics" * ("harmonics" in keys.get("power", ()))
     changes = [(key, table["kind"]) for key in ("event", "fault") for table in keys[key]]
-    history = "a history" if keys["history"] else "no history"
+    history = "no history" if keys["history"] == "0s" else "a history"
     outcome.label = ", ".join([layout, keys["truth"], history, *(kind for _, kind in changes)])
     outcome.groups = {("network", layout), ("truth", keys["truth"]), ("with", history)}
     outcome.groups |= set(changes or [("event", "and fault: none")])
