@@ -164,7 +164,9 @@ def summary(outcomes):
     heading = "A mix counts in each row that fits"
     yield f"\n{heading:42} mixes  over 0.1%  beyond 5σ  coverage  accused"
     for name, counts in [*sorted(groups.items()), (("all",), total)]:
-        gross, covered = (counts[key] / max(counts["errors"], 1) for key in ("gross", "covered"))
+        gross, covered = (
+            counts[key] / (counts["errors"] or np.nan) for key in ("gross", "covered")
+        )
         yield (
             f"{' '.join(name):42} {counts['mixes']:5} {counts['bad']:10} {gross:10.3%} "
             f"{covered:9.1%} {counts['accused']:8}"
