@@ -219,7 +219,7 @@ def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
 
 def fusion(setup: Setup, options: FusionOptions) -> Estimator:
     """One robust filter for all networks, on the loads that drive them. It needs no settings."""
-    return Fusion(setup, options.form)
+    return Fusion(setup, "dense" if options.smooth else options.form)
 
 
 @dataclass(frozen=True)

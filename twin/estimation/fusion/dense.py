@@ -1,5 +1,6 @@
 """The dense form: a Kalman filter with each suspect's signature (Willsky and Jones 1976)."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -55,6 +56,19 @@ def hits(scan: Scan, suspects: Suspects) -> Floats:
     kind, start = suspects["kind"], suspects["start"]
     is_on = np.where(kind == OUTLIER, start == scan.number, (kind == BIAS) & (start <= scan.number))
     return 1.0 * (is_on & (scan.sensors[:, None] == suspects["at"]))
+
+
+def traced(stages: Sequence[Stage], suspects: Suspects) -> Iterator[tuple[Stage, Floats, Floats]]:
+    """Each stage with what it has ``passed`` of new suspects."""
+    effects = np.zeros((stages[0].slopes.shape[1], len(suspects)))
+    for stage in stages:
+        if stage.scan.number < suspects["start"].min():
+            yield stage, np.zeros((len(stage.scan.sensors), len(suspects))), effects
+            continue
+        moved = stage.transition.forward(effects) if stage.transition else effects
+        signatures, updated = stage.passed(moved, suspects)
+        effects = stage.carried(updated)
+        yield stage, signatures, updated
 
 
 @dataclass(frozen=True)
@@ -186,18 +200,10 @@ class DenseUpdate:
         self.residual = np.concatenate([prior.residual, innovation])
 
     def consider(self, suspects: Suspects) -> None:
-        effects, signatures = np.zeros((len(self._prior.mean), len(suspects))), []
-        for stage in self._stages:
-            if stage.scan.number < suspects["start"].min():
-                signatures.append(np.zeros((len(stage.scan.sensors), len(suspects))))
-                continue
-            moved = stage.transition.forward(effects) if stage.transition else effects
-            own, updated = stage.passed(moved, suspects)
-            effects = stage.carried(updated)
-            signatures.append(own)
+        _, signatures, effects = zip(*traced(self._stages, suspects), strict=True)
         self.suspects = np.concatenate([self.suspects, suspects])
         self.signatures = np.hstack([self.signatures, np.concatenate(signatures)])
-        self._effects = np.hstack([self._effects, updated])
+        self._effects = np.hstack([self._effects, effects[-1]])
 
     def scores(self, residuals: Floats) -> Scores:
         """The disturbance smoother's backward pass (de Jong and Penzer 1998)."""

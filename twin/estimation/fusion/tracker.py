@@ -11,7 +11,7 @@ from twin.arrays import Bools, Floats, Ints
 from twin.channels import order_of
 from twin.estimation.checks import chi_square_limit
 from twin.estimation.findings import Calibration, Finding
-from twin.estimation.fusion.belief import BIAS, OUTLIER, Belief, Scan, Suspects
+from twin.estimation.fusion.belief import BIAS, OUTLIER, Belief, Scan, Spread, Suspects
 from twin.estimation.fusion.fit import Fit, Fitter
 from twin.estimation.fusion.health import Health
 from twin.estimation.fusion.learning import Learning
@@ -56,11 +56,13 @@ class Tracker:
             name for name in system.names if name.startswith("power") and len(self._states.angle)
         ]
         self._phasors = {name: Phasors(setup.networks[name].model, []) for name in grids}
-        self._is_part = np.array(
+        self.is_part = np.array(
             [name.partition("@")[0].endswith(("_re", "_im")) for name in system.channels]
         )
-        self._orders = np.array([order_of(name) for name in system.channels])
-        self._usual_surprise = 0.0
+        self.orders = np.array([order_of(name) for name in system.channels])
+        self._usual_surprise, self.channels_of = 0.0, system.channels_of
+        # A smoother is shown each scan's time, channels and fit, before its suspects are settled.
+        self.watcher: Callable[[float, Floats, Fit, Doubt, Belief], None] | None = None
         self.restart()
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Tracker":
@@ -233,15 +235,18 @@ class Tracker:
 
     def _published(self, fit: Fit, doubt: Doubt, rows: Ints | slice) -> tuple[Floats, Floats]:
         """The mean and standard deviation of these channels, over all explanations."""
-        value, std = self._channels.copy(), np.zeros(len(self._channels))
-        variance, changes, turning, angle = fit.update.channels(
-            rows, np.column_stack([doubt.shift, doubt.root])
-        )
+        spread = fit.update.channels(rows, np.column_stack([doubt.shift, doubt.root]))
+        return self.moments(self._channels, rows, spread)
+
+    def moments(self, fitted: Floats, rows: Ints | slice, spread: Spread) -> tuple[Floats, Floats]:
+        """The first of the spread's changes moves the mean, and the others are a root."""
+        value, std = fitted.copy(), np.zeros(len(fitted))
+        variance, changes, turning, angle = spread
         value[rows] += changes[:, 0]
         variance += np.einsum("ij,ij->i", changes[:, 1:], changes[:, 1:])
         # A phasor turns on a circle, so with a wide angle its mean lies inside that.
-        wide = angle * self._orders[rows] ** 2 * self._is_part[rows]
-        tangent, along = (turning / self._orders[rows]) ** 2, value[rows] ** 2
+        wide = angle * self.orders[rows] ** 2 * self.is_part[rows]
+        tangent, along = (turning / self.orders[rows]) ** 2, value[rows] ** 2
         variance += tangent * (-np.expm1(-2 * wide) / 2 - wide) + along * np.expm1(-wide) ** 2 / 2
         value[rows] *= np.exp(-wide / 2)
         std[rows] = np.sqrt(variance.clip(0))
@@ -281,6 +286,8 @@ class Tracker:
             fit.explanation,
             fit.update.finished(fit.point, fit.explanation.suspects),
         )
+        if self.watcher:
+            self.watcher(self._time_s, self._channels, fit, doubt, belief)
         suspects, oldest = explanation.suspects, self._number - belief.window
         is_old, is_active = suspects["start"] <= oldest, suspects["active"]
         # A bias is unlikely at first, and must wait for its second reading.
