@@ -57,11 +57,13 @@ class Update(Protocol):
     """One scan at one linearisation, as a regression of a whitened residual on the suspects.
 
     The residual has the window's scans, and is that of the suspects' amplitudes as they came.
+    A suspect's *signature* is what a unit amplitude adds to it.
     """
 
     suspects: Suspects
-    signatures: Floats  # (rows, suspects): what a unit amplitude of each adds to the residual
-    residual: Floats  # (rows,)
+    discarded: Ints  # the sensors whose readings were taken for outliers without being suspects
+    residual: Floats  # at least its rows of this scan
+    square: float  # the whole residual's product with itself
     log_determinant: float  # of the residual's covariance, as far as this scan changes it
 
     def observe(self, point: Point, residuals: Floats, misfit: Floats) -> None:
@@ -70,8 +72,12 @@ class Update(Protocol):
     def consider(self, suspects: Suspects) -> None:
         """Add these, with amplitudes of zero."""
 
-    def scores(self, residuals: Floats) -> Scores:
-        """Each signature's products with these (rows, k)."""
+    def regression(self) -> tuple[Floats, Floats]:
+        """The signatures' products with each other, and with the residual."""
+
+    def scores(self, changes: Floats) -> Scores:
+        """Every possible signature's products with the residual, after these changes of the
+        amplitudes (suspects, k)."""
 
     def information(self) -> Scores:
         """Each signature's product with itself, for k = 1. It may be rough but for this scan."""

@@ -184,7 +184,7 @@ class DenseUpdate:
             tuple(each.astype(np.float32) for each in operators[:3]),
         )
         self._stages, self._past = (*prior.stages, self._stage), len(prior.residual)
-        self.suspects = prior.suspects
+        self.suspects, self.discarded = prior.suspects, scan.sensors[:0]
         signatures, self._effects = self._stage.passed(prior.effects, prior.suspects)
         self.signatures = np.concatenate([prior.signatures, signatures])
         self._offsets = hits(scan, prior.suspects) @ prior.suspects["amplitude"]
@@ -198,6 +198,7 @@ class DenseUpdate:
         innovation -= stage.slopes @ (prior.mean - point.state)
         self._point = Point(point.unknowns + newton, point.state)
         self.residual = np.concatenate([prior.residual, innovation])
+        self.square = float(self.residual @ self.residual)
 
     def consider(self, suspects: Suspects) -> None:
         _, signatures, effects = zip(*traced(self._stages, suspects), strict=True)
@@ -205,7 +206,13 @@ class DenseUpdate:
         self.signatures = np.hstack([self.signatures, np.concatenate(signatures)])
         self._effects = np.hstack([self._effects, effects[-1]])
 
-    def scores(self, residuals: Floats) -> Scores:
+    def regression(self) -> tuple[Floats, Floats]:
+        return self.signatures.T @ self.signatures, self.residual @ self.signatures
+
+    def scores(self, changes: Floats) -> Scores:
+        return self._products(self.residual[:, None] - self.signatures @ changes)
+
+    def _products(self, residuals: Floats) -> Scores:
         """The disturbance smoother's backward pass (de Jong and Penzer 1998)."""
         states, count, end = len(self._prior.mean), residuals.shape[1], len(residuals)
         jumps = np.empty((len(self._stages), states, count))
@@ -233,7 +240,7 @@ class DenseUpdate:
             found = Scores(
                 *(
                     np.einsum("ijk,ijk->ij", each, each)[..., None] / PROBES
-                    for each in self.scores(probes)
+                    for each in self._products(probes)
                 )
             )
             found.jumps[0, :, 0] = np.einsum("ij,ij->j", stage.slopes, stage.slopes)

@@ -24,7 +24,7 @@ class Fusion:
         groups: dict[str, list[str]] = {}
         for name in setup.networks:
             groups.setdefault(tied[network_of(name)], []).append(name)
-        self.trackers = {tuple(names): _trained(setup, names) for names in groups.values()}
+        self.trackers = {tuple(names): _trained(setup, names, form) for names in groups.values()}
 
     def step(self, time_s: float, readings: Mapping[str, Readings]) -> dict[str, Estimate]:
         estimates: dict[str, Estimate] = {}
@@ -37,9 +37,15 @@ class Fusion:
         return [each for tracker in self.trackers.values() for each in tracker.calibrations()]
 
 
-def _trained(setup: Setup, names: list[str]) -> Tracker:
+def _trained(setup: Setup, names: list[str], form: str) -> Tracker:
     """It learns by running through the history's measurements, and never sees a true state."""
-    tracker = Tracker(setup, System(setup, names), lambda v: DenseBelief.of(0 * v, np.diag(v)))
+    system = System(setup, names)
+    if form == "sparse":
+        from twin.estimation.fusion.sparse import SparseBelief  # Numba is slow to import
+
+        tracker = Tracker(setup, system, lambda _: SparseBelief.of(system.states))
+    else:
+        tracker = Tracker(setup, system, lambda v: DenseBelief.of(0 * v, np.diag(v)))
     scans: dict[float, dict[str, Readings]] = {}
     for name in names:
         view = setup.networks[name]

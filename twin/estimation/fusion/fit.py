@@ -37,10 +37,7 @@ class Fit(NamedTuple):
     @property
     def log_posterior(self) -> float:
         update = self.update
-        return (
-            self.explanation.gain
-            - float(update.residual @ update.residual + update.log_determinant) / 2
-        )
+        return self.explanation.gain - (update.square + update.log_determinant) / 2
 
 
 class Fitter:
@@ -199,8 +196,7 @@ class Fitter:
 
 
 def _weighed(update: Update, suspects: Suspects) -> Explanation:
-    signatures, given = update.signatures, update.suspects["amplitude"]
-    return Explanation(signatures.T @ signatures, update.residual @ signatures, given, suspects)
+    return Explanation(*update.regression(), update.suspects["amplitude"], suspects)
 
 
 def _explained(update: Update, suspects: Suspects) -> Explanation:

@@ -83,7 +83,7 @@ class Learning:
 
     def learn(self, update: Update, explanation: Explanation, number: int) -> None:
         """A jump counts as the largest of noises, so that what jumps often is taken for noisy."""
-        scores = update.scores((update.residual - update.signatures @ explanation.change)[:, None])
+        scores = update.scores(explanation.change[:, None])
         age, suspects = min(len(scores.jumps), len(self._variances)) - 1, explanation.suspects
         has_jumped = (
             suspects["active"] & (suspects["kind"] == JUMP) & (suspects["start"] == number - age)

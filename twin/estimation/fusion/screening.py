@@ -39,11 +39,14 @@ class Rates:
     def outliers(self) -> float:
         return float((1 + self._outliers[0]) / (1 / OUTLIER_SHARE + self._outliers[1]))
 
-    def count(self, settled: Suspects, readings: int, step_s: float) -> None:
+    def count(self, settled: Suspects, discarded: int, readings: int, step_s: float) -> None:
         kept = 1 - 1 / RATE_MEMORY
         jumped = settled["at"][settled["kind"] == JUMP]
         self._jumps = kept * self._jumps + np.bincount(jumped, minlength=len(self._jumps))
-        self._outliers = kept * self._outliers + [np.sum(settled["kind"] == OUTLIER), readings]
+        self._outliers = kept * self._outliers + [
+            discarded + np.sum(settled["kind"] == OUTLIER),
+            readings,
+        ]
         self._days = kept * self._days + step_s / DAY_S
 
 
@@ -85,9 +88,7 @@ class Screen(NamedTuple):
         is_lasting = listed["active"] & (listed["kind"] != OUTLIER) & (listed["usual"] > 0)
         if is_lasting.any() and self.scan.number % RIVALS_EVERY == 0:
             residuals.append(explanation.change - is_lasting * listed["amplitude"])
-        scores = update.scores(
-            update.residual[:, None] - update.signatures @ np.transpose(residuals)
-        )
+        scores = update.scores(np.transpose(residuals))
         least, chosen = np.log(WORTH_LISTING), [listed[:0]]
         for column, most in zip(range(len(residuals)), (MOST_NEW, MOST_RIVALS), strict=False):
             found, odds = [], []
@@ -122,8 +123,7 @@ class Screen(NamedTuple):
         first, and the amplitude of that fit over their own."""
         listed, at = explanation.suspects, np.flatnonzero(self.states.is_switch)
         change = explanation.change - listed["amplitude"] * (listed["usual"] > 0)
-        residual = update.residual - update.signatures @ change
-        score = update.scores(residual[:, None]).jumps[:, at, 0]
+        score = update.scores(change[:, None]).jumps[:, at, 0]
         information = update.information().jumps[:, at, 0].clip(1e-300)
         ages, places = np.indices(score.shape).reshape(2, -1)
         found = self.suspects(JUMP, ages, at[places])

@@ -198,6 +198,7 @@ class Tracker:
         misfit = meters.misfit(sensors, value, self._channels, fit.point.state[states.lasting])
         spread = variance + std[meters.rows[sensors]] ** 2 * ~used
         flagged = ~used | np.isin(sensors, self._faulty(explanation.suspects, doubt))
+        flagged |= np.isin(sensors, update.discarded)
         self._judge_sensors(explanation.suspects, doubt, needed - explanation.odds)
         self._health.review(time_s, sensors, value, misfit, spread)
         faults, closed = self._health.findings()
@@ -211,7 +212,9 @@ class Tracker:
         learning.note(transition.variance, scan, inflation[used] == 1)
         learning.learn(update, explanation, number)
         self.belief = learning.with_priors(self._settled(fit, doubt), number)
-        self._rates.count(self._just_settled, len(scan.sensors), system.step_s)
+        self._rates.count(
+            self._just_settled, len(update.discarded), len(scan.sensors), system.step_s
+        )
         spread[used] = update.innovation_variance()
         is_lost = np.count_nonzero(self._health.is_out) > max(LOST_SHARE * len(meters.rows), 2)
         if not fit.converged or is_lost:
@@ -265,7 +268,7 @@ class Tracker:
         standing = set()
         for number in np.flatnonzero(is_bias & suspects["active"]):
             sensor, is_last = int(suspects["at"][number]), age[number] >= self.belief.window - 1
-            is_certain = chances[sensor] >= CERTAIN and age[number] >= CONFIRMING
+            is_certain = chances[sensor] >= CERTAIN and (age[number] >= CONFIRMING or is_last)
             if sensor not in self._benched and (is_certain or is_last):
                 self._health.exclude(sensor)
             if is_certain and self._health.is_out[sensor]:

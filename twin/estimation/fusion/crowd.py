@@ -1,0 +1,56 @@
+"""The clear outliers of a scan that has too many for each to be weighed against its rivals."""
+
+import numpy as np
+from scipy import sparse
+
+from twin.arrays import Floats, Ints
+from twin.estimation.fusion.window import Window
+
+CROWD = 20  # outliers; fewer are left to the decision rule, which can also undo its verdict
+CLEAR = 16.0  # the χ² that an outlier must explain: the rule's own limit, where 2% are outliers
+MOST_ROUNDS = 25
+
+
+def clear_outliers(window: Window, right: Floats, rows: Ints) -> tuple[Ints, Floats]:
+    """Which of these rows of the last scan are outliers, and by how much.
+
+    It is a matching pursuit on all parts of the network at once. Each round takes out every
+    outlier or jump that explains more than all others that bear on the same unknowns. Near a jump
+    that does so, all is left to the rule.
+    """
+    weights = window.solve(right, roughly=True)[1]
+    rows = rows[window.information[rows] > 0]
+    if np.count_nonzero(weights[rows] ** 2 > CLEAR * window.information[rows]) < CROWD:
+        return rows[:0], np.empty(0)
+    states = np.flatnonzero(window.jump_information[-1] > 0)
+    jumps = window.slopes[:, window.column[-1, states]]
+    signatures = sparse.hstack([sparse.eye_array(len(right), format="csc")[:, rows], jumps.tocsc()])
+    information = np.r_[window.information[rows], window.jump_information[-1, states]]
+    is_jump = np.arange(len(information)) >= len(rows)
+    unknowns = abs(window.slopes[:, -window.size :])
+    suspect, unknown = (abs(signatures.T) @ unknowns).nonzero()
+    amplitudes = np.zeros(len(information))
+    for _ in range(MOST_ROUNDS):
+        score = signatures.T @ weights
+        square = score**2 / information
+        # What is already taken out is refitted, as its neighbours change.
+        square *= square > np.where(amplitudes == 0, CLEAR, 1.0)
+        square *= np.where(is_jump, 1.01, 1.0)  # a tie is no clear outlier
+        best = np.zeros(window.size)
+        np.maximum.at(best, unknown, square[suspect])
+        wins = square > 0
+        wins[suspect[square[suspect] < best[unknown]]] = False
+        if not wins.any():
+            break
+        # Winners that share no unknown may still explain the same, so the step's length is fitted.
+        step = wins * score / information
+        taken = window.solve(signatures @ step, roughly=True)[1]
+        length = (step @ score) / (step @ (signatures.T @ taken))
+        amplitudes, weights = amplitudes + length * step, weights - length * taken
+    is_clear = amplitudes**2 * information > CLEAR
+    is_near = np.zeros(window.size, dtype=bool)
+    is_near[unknown[(is_clear & is_jump)[suspect]]] = True
+    is_clear[suspect[is_near[unknown]]] = False
+    found = np.flatnonzero(is_clear & ~is_jump)
+    found = found if len(found) >= CROWD else found[:0]
+    return rows[found], amplitudes[found]

@@ -1,0 +1,243 @@
+"""The matrix M = diagonal + [[0, Jᵀ], [J, 0]] as L D Lᵀ: solutions, and its inverse's diagonal.
+
+The diagonal is positive for J's columns and negative for its rows. Such a matrix has factors in
+any order (Vanderbei 1995, "Symmetric quasidefinite matrices"), so one order serves many scans.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from twin.arrays import Bools, Floats, Ints
+
+ROUNDING = 1e-14  # of the terms that a pivot is the sum of: it is never taken to be less
+_compiled: Any = numba.njit(cache=True, error_model="numpy")
+
+
+class Pattern(NamedTuple):
+    """An order of elimination for one pattern of J, and the entries that L then has."""
+
+    of: tuple[Ints, Ints]
+    order: Ints
+    place: Ints  # in that order
+    mates: Ints  # the other place of each 2 by 2 block of D, or else its own
+    entries: tuple[Ints, Ints, Ints]  # M's, by rows: starts, columns, and their numbers in J
+    by_columns: tuple[Ints, Ints]  # L's: starts and rows
+    by_rows: tuple[Ints, Ints, Ints]  # starts, columns, and their numbers in ``by_columns``
+
+    def fits(self, slopes: sparse.csr_array) -> bool:
+        return all(map(np.array_equal, self.of, (slopes.indptr, slopes.indices)))
+
+
+def pattern_of(slopes: sparse.csr_array, rows: Ints, columns: Ints) -> Pattern:
+    """Each of these ``columns`` of J is eliminated together with its one of these ``rows``.
+
+    The two make a sound pivot even if both have next to nothing on the diagonal.
+    """
+    width, count, entries = slopes.shape[1], sum(slopes.shape), slopes.tocoo()
+    node, ends = np.arange(count), np.array([entries.col, width + entries.row])
+    node[width + rows] = columns
+    # QDLDL gives its approximate minimum degree order only with factors, so it gets an easy matrix.
+    graph = sparse.csc_matrix((np.ones(slopes.nnz), np.sort(node[ends], axis=0)), (count, count))
+    easy = sparse.csc_matrix(graph + sparse.eye_array(count) * (2.0 * slopes.nnz + 1))
+    place = np.argsort(qdldl.Solver(easy, upper=True).factors()[2])
+    order = np.argsort(2 * place[node] + (np.arange(count) < width))
+    place = np.argsort(order)
+    mates, numbers = np.arange(count), np.arange(slopes.nnz)
+    mates[place[columns]], mates[place[width + rows]] = place[width + rows], place[columns]
+    lower = sparse.csr_array((numbers, np.sort(place[ends], axis=0)[::-1]), (count, count))
+    starts, below = _filled(lower.indptr, lower.indices, mates)
+    factor = sparse.csc_array((np.arange(len(below)), below, starts), (count, count)).tocsr()
+    parts = (lower.indptr, lower.indices, lower.data), (starts, below)
+    parts += ((factor.indptr, factor.indices, factor.data),)
+    # Without a sign, the compiled loops need not check for indices from the end.
+    unsigned: Any = [tuple(each.astype(np.uint32) for each in part) for part in parts]
+    return Pattern((slopes.indptr, slopes.indices), order, place, mates, *unsigned)
+
+
+class Factors:
+    def __init__(self, slopes: sparse.csr_array, diagonal: Floats, pattern: Pattern) -> None:
+        self._slopes, self._diagonal = slopes, diagonal
+        self._order, self._place = pattern.order, pattern.place
+        values, own, mutual, self._lost, self.log_determinant = _factorised(
+            slopes.data, diagonal[self._order], *pattern[3:]
+        )
+        if not np.isfinite(self.log_determinant):
+            raise np.linalg.LinAlgError("the window's equations have no finite solution")
+        self._factor = *pattern.by_columns, values
+        self._pivots = own, mutual, pattern.mates  # D⁻¹
+
+    def solve(self, right: Floats) -> Floats:
+        """For a vector, or for several side by side."""
+        solution = right[self._order]
+        solve = _solve if right.ndim == 1 else _solve_many
+        return solve(*self._factor, *self._pivots, solution)[self._place]
+
+    def refined(self, right: Floats) -> Floats:
+        """A second pass wins back the digits that small pivots cost the solution of a vector."""
+        first, slopes, width = self.solve(right), self._slopes, self._slopes.shape[1]
+        product = np.concatenate([first[width:] @ slopes, slopes @ first[:width]])
+        return first + self.solve(right - product - self._diagonal * first)
+
+    def form(self, columns: sparse.coo_array) -> Floats:
+        """Gᵀ M⁻¹ G. Sparse columns G reach only a few columns of L."""
+        reached = np.zeros(len(self._order), dtype=bool)
+        reached[self._place[columns.row]] = True
+        _reach(*self._factor[:2], reached)
+        reached |= reached[self._pivots[2]]
+        place, half = reached.cumsum() - 1, np.zeros((reached.sum(), columns.shape[1]))
+        np.add.at(half, (place[self._place[columns.row]], columns.col), columns.data)
+        _forward(*self._factor, np.flatnonzero(reached), place, half)
+        own, mutual, mates = (each[reached] for each in self._pivots)
+        return half.T @ (own[:, None] * half + mutual[:, None] * half[place[mates]])
+
+    def inverse_diagonal(self) -> tuple[Floats, Floats]:
+        """That of Z = M⁻¹; and each 1 - M_jj Z_jj, to full precision however small it is.
+
+        The latter holds only outside the blocks.
+        """
+        beyond = _takahashi(*self._factor, *self._pivots)[self._place]
+        own, lost = self._pivots[0][self._place], self._lost[self._place]
+        return own + beyond, -lost * own - self._diagonal * beyond
+
+
+@_compiled
+def _filled(starts: Ints, columns: Ints, mates: Ints) -> tuple[Ints, Ints]:
+    """Row k of L has the paths up the elimination tree from M's row k, through whole blocks."""
+    size = len(starts) - 1
+    parent, counts, rows = np.full(size, -1), np.zeros(size + 1, np.intp), np.empty(0, np.intp)
+    ends = counts.copy()
+    for is_counted in (False, True):
+        seen = np.arange(size)
+        for k in range(size):
+            for p in range(starts[k], starts[k + 1]):
+                j = min(np.intp(columns[p]), mates[columns[p]])
+                while j < k and seen[j] != k:
+                    if is_counted:
+                        rows[ends[j]] = k
+                        ends[j] += 1
+                    else:
+                        counts[j + 1] += 1
+                    if parent[j] < 0:
+                        parent[j] = k
+                    seen[j], up = k, parent[j]
+                    j = up if mates[j] > j else min(up, mates[up])
+        if not is_counted:
+            ends, rows = counts.cumsum(), np.empty(counts.sum(), np.intp)
+    return counts.cumsum(), rows
+
+
+@_compiled
+def _factorised(
+    slopes: Floats, diagonal: Floats, mates: Ints, entries: Any, by_columns: Any, by_rows: Any
+) -> tuple[Floats, Floats, Floats, Floats, float]:
+    """Row by row. Gives L, D⁻¹ on and off its diagonal, each M_jj - D_jj, and log |det M|."""
+    (firsts, columns, numbers), (starts, rows), (lefts, left, places) = entries, by_columns, by_rows
+    size, values, logarithm, last = len(diagonal), np.empty(len(rows)), 0.0, 0.0
+    own, mutual, row, lost = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
+    for k in range(size):
+        for p in range(firsts[k], firsts[k + 1]):
+            row[columns[p]] = slopes[numbers[p]]
+        terms = abs(diagonal[k])
+        for q in range(lefts[k], lefts[k + 1]):
+            j, entry = left[q], row[left[q]]
+            for p in range(starts[j], places[q]):
+                row[rows[p]] -= values[p] * entry
+            values[places[q]] = value = own[j] * entry + mutual[j] * row[mates[j]]
+            lost[k] += value * entry
+            terms += abs(value * entry)
+        pivot = np.sign(diagonal[k]) * max(abs(diagonal[k] - lost[k]), ROUNDING * terms)
+        if mates[k] == k:
+            own[k], logarithm = 1 / pivot, logarithm + np.log(abs(pivot))
+        elif mates[k] < k:
+            determinant = last * pivot - row[k - 1] ** 2
+            own[k - 1], own[k] = pivot / determinant, last / determinant
+            mutual[k - 1] = mutual[k] = -row[k - 1] / determinant
+            logarithm += np.log(-determinant)
+        last = pivot
+        for q in range(lefts[k], lefts[k + 1]):
+            row[left[q]] = 0.0
+    return values, own, mutual, lost, logarithm
+
+
+@_compiled
+def _solve(
+    starts: Ints, rows: Ints, values: Floats, own: Floats, mutual: Floats, mates: Ints, x: Floats
+) -> Floats:
+    for j in range(len(x)):
+        entry = x[j]
+        for p in range(starts[j], starts[j + 1]):
+            x[rows[p]] -= values[p] * entry
+    y = np.empty_like(x)
+    for j in range(len(x) - 1, -1, -1):
+        entry = own[j] * x[j] + mutual[j] * x[mates[j]]
+        for p in range(starts[j], starts[j + 1]):
+            entry -= values[p] * y[rows[p]]
+        y[j] = entry
+    return y
+
+
+@_compiled
+def _solve_many(
+    starts: Ints, rows: Ints, values: Floats, own: Floats, mutual: Floats, mates: Ints, x: Floats
+) -> Floats:
+    every, y = np.arange(len(x)), np.empty_like(x)
+    _forward(starts, rows, values, every, every, x)
+    for j in range(len(x) - 1, -1, -1):
+        for k in range(x.shape[1]):
+            y[j, k] = own[j] * x[j, k] + mutual[j] * x[mates[j], k]
+        for p in range(starts[j], starts[j + 1]):
+            row, value = rows[p], values[p]
+            for k in range(x.shape[1]):
+                y[j, k] -= value * y[row, k]
+    return y
+
+
+@_compiled
+def _forward(
+    starts: Ints, rows: Ints, values: Floats, reached: Ints, place: Ints, x: Floats
+) -> None:
+    for own, j in enumerate(reached):
+        for p in range(starts[j], starts[j + 1]):
+            row, value = place[rows[p]], values[p]
+            for k in range(x.shape[1]):
+                x[row, k] -= value * x[own, k]
+
+
+@_compiled
+def _reach(starts: Ints, rows: Ints, reached: Bools) -> None:
+    """A column's first row is its parent in the elimination tree."""
+    for j in range(len(reached)):
+        if reached[j] and starts[j] < starts[j + 1]:
+            reached[rows[starts[j]]] = True
+
+
+@_compiled
+def _takahashi(
+    starts: Ints, rows: Ints, values: Floats, own: Floats, mutual: Floats, mates: Ints
+) -> Floats:
+    """Z = D⁻¹ L⁻¹ + (I - Lᵀ) Z on the pattern of L, from the last column back.
+
+    Gives each Z_jj less that of D⁻¹.
+    """
+    size = len(own)
+    inverse, beyond, one = np.zeros(len(values)), np.zeros(size), np.uint64(1)
+    for j in range(size - 1, -1, -1):
+        end = starts[j + 1]
+        if mates[j] > j:
+            inverse[starts[j]] = mutual[j]
+        for p in range(starts[j], end):
+            k, value = rows[p], values[p]
+            total, at = value * (own[k] + beyond[k]), np.uint64(starts[k])
+            for q in range(p + one, end):  # column k has all of column j's later rows
+                while rows[at] != rows[q]:
+                    at += one
+                inverse[q] -= value * inverse[at]
+                total += values[q] * inverse[at]
+                at += one
+            inverse[p] -= total
+            beyond[j] -= value * inverse[p]
+    return beyond
