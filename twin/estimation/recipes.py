@@ -12,7 +12,7 @@ from twin.estimation.filters.weights import WindowWeights
 from twin.estimation.fusion.estimator import Fusion
 from twin.estimation.learning.builder import UNTUNED, TrackerBuilder, without_gross_errors
 from twin.estimation.learning.validation import without_network
-from twin.estimation.protocol import DENSE_STATES, Estimator, Setup
+from twin.estimation.protocol import Estimator, Setup
 from twin.estimation.static.least_squares import LeastSquares
 from twin.estimation.static.robust import RobustLeastSquares
 from twin.estimation.tracking.coupled import CoupledTrackers
@@ -86,11 +86,6 @@ class FusionOptions(Options):
         if form == "sparse" and known.data.get("smooth"):
             raise ValueError("only the dense form can smooth; leave out form or smooth")
         return form
-
-    def is_sparse(self, states: int) -> bool:
-        """For so many states in all."""
-        by_size = self.form == "auto" and states > DENSE_STATES and not self.smooth
-        return self.form == "sparse" or by_size
 
 
 def _each_network(

@@ -11,13 +11,14 @@ from twin.estimation.protocol import Estimator, Setup
 from twin.estimation.recipes import RECIPES, FusionOptions, Recipe
 from twin.scenario import user_estimators, yardstick
 from twin.scenario.checker import Checker
+from twin.scenario.fusion_size import fusion_size
 from twin.scenario.schema.top import Scenario
 from twin.scenario.validation import validate
 
 MOST_STATES = (
     2000  # of one network, for dense matrices; a step then takes seconds, and tuning hours
 )
-MOST_PIPE_STATES = 4000  # for the sparse forms, whose model of pipes is dense
+MOST_PIPE_STATES = 4000  # for the static estimators, whose model of pipes is dense
 # The static estimators have no memory, and fusion discounts a repeated value by itself.
 _SAFE_FROM_REPEATS = ("wls", "robust-wls", "fusion")
 
@@ -28,6 +29,7 @@ class Choice(NamedTuple):
     smooths: bool = False  # it reads ahead, so only a replay can run it
     note: str | None = None
     trusts_repeats: bool = False  # it has a memory, and takes each reading's error for a new one
+    form: str | None = None  # fusion's
 
     @property
     def is_yardstick(self) -> bool:
@@ -35,7 +37,7 @@ class Choice(NamedTuple):
 
 
 def read_estimators(
-    check: Checker, periods_s: Callable[[str], Collection[float]]
+    check: Checker, periods_s: Callable[[str], Collection[float]], measured: Collection[str]
 ) -> dict[str, Choice]:
     scenario, chosen = check.scenario, {}
     for name in dict.fromkeys([*scenario.estimators, *scenario.estimator]):
@@ -50,7 +52,7 @@ def read_estimators(
                     recipe.options, given, partial(check.where, "estimator", name), check.problems
                 ).value
                 if is_run:
-                    options, note = _with_form(check, name, options)
+                    options, note = _with_form(check, name, options, measured)
                     smooths = getattr(options, "smooth", False)
                     chosen[name] = Choice(
                         partial(_built_in, recipe, options),
@@ -58,6 +60,7 @@ def read_estimators(
                         smooths,
                         note,
                         kind not in _SAFE_FROM_REPEATS,
+                        getattr(options, "form", None),
                     )
                     _check_needs(check, name, recipe, periods_s)
                     _check_size(check, name, kind, options)
@@ -119,25 +122,31 @@ def _check_needs(
         )
 
 
-def _with_form(check: Checker, name: str, options: Any) -> tuple[Any, str | None]:
+def _with_form(
+    check: Checker, name: str, options: Any, measured: Collection[str]
+) -> tuple[Any, str | None]:
     """fusion's options with its form settled, and a note if the size chose the sparse one."""
     if not isinstance(options, FusionOptions) or options.form != "auto":
         return options, None
-    states = sum(site.states * site.parts for site in check.sites.values())
-    if not options.is_sparse(states):
+    size = fusion_size(check.sites, measured)
+    if options.smooth or not size.is_large:
         return options.model_copy(update={"form": "dense"}), None
-    note = f"{name}: takes its sparse form, as there are about {states:,} states"
+    note = (
+        f"{name}: takes its sparse form, as its model has about {round(size.states, -2):,} states"
+    )
     return options.model_copy(update={"form": "sparse"}), note
 
 
 def _check_size(check: Checker, name: str, kind: str, options: Any) -> None:
-    is_sparse = kind in ("wls", "robust-wls") or getattr(options, "form", None) == "sparse"
+    if getattr(options, "form", None) == "sparse":
+        return
+    is_sparse = kind in ("wls", "robust-wls")
     for network, site in check.sites.items():
         count = site.states * (site.parts if kind == "fusion" else 1)
         if is_sparse and network != "power" and count > MOST_PIPE_STATES:
             raise InputError(
                 f"{name} holds up to {MOST_PIPE_STATES:,} states of a pipe network, and {network} "
-                f"has about {count:,}; estimate a reduced network, or use an estimator of your own"
+                f"has about {count:,}; use fusion, or estimate a reduced network"
             )
         if not is_sparse and count > MOST_STATES:
             instead = "use fusion, which takes a sparse form at this size, wls or robust-wls"

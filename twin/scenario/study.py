@@ -76,7 +76,9 @@ class Study:
             self._drop_yardsticks()
         # What depends on the periods is checked when the recording has given them.
         is_open = replayed and self.open_periods
-        self.estimators = read_estimators(check, (lambda _: [0.0]) if is_open else self.periods_s)
+        self.estimators = read_estimators(
+            check, (lambda _: [0.0]) if is_open else self.periods_s, self.measured
+        )
         self.notes += [choice.note for choice in self.estimators.values() if choice.note]
         first_step = partial(self.plant, span=self.run_span._replace(end_s=1.0))
         self.attached, self.wires = read_attached(
@@ -222,7 +224,7 @@ class Study:
                 for probe in self.probes
             ]
             self.open_periods = set()
-            self.estimators = read_estimators(self._check, self.periods_s)
+            self.estimators = read_estimators(self._check, self.periods_s, self.measured)
             self._check_size(replayed=True)
             self._check.problems.raise_any()
 

@@ -82,7 +82,7 @@ def test_the_backward_pass_gives_every_signature_s_product_with_the_residual(kin
     belief = first(toy := Toy(1))
     for scan in toy.scans:
         belief, _, update, _ = toy.step(belief, scan)
-    scores, information = update.scores(update.residual[:, None]), update.information()
+    scores, information = update.scores(np.empty((0, 1))), update.information()
     every = [
         suspect(kind, at, scan.number)
         for scan in toy.scans

@@ -14,6 +14,13 @@ from twin.estimation.fusion.tracker import Tracker
 from twin.estimation.protocol import Estimate, Readings, Setup
 
 MOST_HISTORY = 600  # scans; more would add little to what is learnt
+SPARSE_HISTORY = 64  # scans; the sparse form learns only the sizes of noises and errors from them
+MOST_DENSE_PRODUCTS = 3e9  # in a step, which then takes some tenths of a second
+
+
+def is_too_large_for_dense(states: int, rows: int) -> bool:
+    """``rows`` are the unknowns and the readings."""
+    return states**2 * rows > MOST_DENSE_PRODUCTS
 
 
 class Fusion:
@@ -40,19 +47,22 @@ class Fusion:
 def _trained(setup: Setup, names: list[str], form: str) -> Tracker:
     """It learns by running through the history's measurements, and never sees a true state."""
     system = System(setup, names)
-    if form == "sparse":
+    size = system.states.count, len(system.scale) + len(system.meters.rows)
+    is_sparse = form == "sparse" or (form == "auto" and is_too_large_for_dense(*size))
+    most = SPARSE_HISTORY if is_sparse else MOST_HISTORY
+    if is_sparse:
         from twin.estimation.fusion.sparse import SparseBelief  # Numba is slow to import
 
-        tracker = Tracker(setup, system, lambda _: SparseBelief.of(system.states))
+        tracker = Tracker(setup, system, lambda v: SparseBelief.of(v, system.states.per_day > 0))
     else:
         tracker = Tracker(setup, system, lambda v: DenseBelief.of(0 * v, np.diag(v)))
     scans: dict[float, dict[str, Readings]] = {}
     for name in names:
         view = setup.networks[name]
-        history = view.history.last(MOST_HISTORY)
+        history = view.history.last(most)
         for number, time_s in enumerate(history.times_s.tolist()):
             scans.setdefault(time_s, {})[name] = view.readings(history, number)
-    times_s = sorted(scans)[-MOST_HISTORY:]
+    times_s = sorted(scans)[-most:]
     if times_s:
         with progress.bar("Filtering the history (fusion)", len(times_s)) as report:
             for number, time_s in enumerate(times_s):

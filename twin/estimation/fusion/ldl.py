@@ -51,8 +51,8 @@ def pattern_of(slopes: sparse.csr_array, rows: Ints, columns: Ints) -> Pattern:
     lower = sparse.csr_array((numbers, np.sort(place[ends], axis=0)[::-1]), (count, count))
     starts, below = _filled(lower.indptr, lower.indices, mates)
     factor = sparse.csc_array((np.arange(len(below)), below, starts), (count, count)).tocsr()
-    parts = (lower.indptr, lower.indices, lower.data), (starts, below)
-    parts += ((factor.indptr, factor.indices, factor.data),)
+    entries, by_rows = ((each.indptr, each.indices, each.data) for each in (lower, factor))
+    parts = entries, (starts, below), by_rows
     # Without a sign, the compiled loops need not check for indices from the end.
     unsigned: Any = [tuple(each.astype(np.uint32) for each in part) for part in parts]
     return Pattern((slopes.indptr, slopes.indices), order, place, mates, *unsigned)

@@ -1,9 +1,8 @@
 """The sparse form: the exact posterior of a moving window of a few scans.
 
-The window's first states have the variance that they would have if nothing had ever been read,
-and as their mean the estimate from the scans before. Readings only lower a covariance, so that
-variance bounds this mean's error, however its parts are correlated. The last posterior's own
-variances would not: they would count each lasting error anew in every scan.
+The window starts from what would be known if nothing had been read before it: the priors, with
+their learnt sizes and the settled jumps. To start from the last posterior's variances, without its
+correlations, would count each lasting error anew in every scan.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,11 +12,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from twin.arrays import Bools, Floats, Ints, assembled
-from twin.estimation.fusion.belief import JUMP, OUTLIER, SUSPECT, Scan, Scores, Spread, Suspects
+from twin.estimation.fusion.belief import BIAS, JUMP, SUSPECT, Scan, Scores, Spread, Suspects
 from twin.estimation.fusion.crowd import clear_outliers
 from twin.estimation.fusion.ldl import Pattern
 from twin.estimation.fusion.priors import WIDEST_RAD
-from twin.estimation.fusion.states import States, Transition
+from twin.estimation.fusion.states import Transition
 from twin.estimation.fusion.system import Linearised, Point
 from twin.estimation.fusion.window import ENDLESS, SLACK, Stage, Window
 
@@ -26,7 +25,6 @@ PROBES = 8  # random states, whose effects give the spreads that need only be ro
 AVERAGED = 8  # scans, over which those spreads are averaged
 UNSTEADY = 4.0  # times the mean square of the pipes' imbalance, as neighbours share its sign
 SIDE_BY_SIDE = 16  # solutions that are worked out at once
-TRACK = 1.0
 
 
 @dataclass(frozen=True)
@@ -45,11 +43,8 @@ class SparseBelief:
     window: int = WINDOW
 
     @classmethod
-    def of(cls, states: States) -> "SparseBelief":
-        mean, variance = 0 * states.initial, states.initial
-        return cls(
-            mean, variance, mean, variance, states.per_day > 0, np.empty(0, SUSPECT), window=WINDOW
-        )
+    def of(cls, variance: Floats, can_jump: Bools) -> "SparseBelief":
+        return cls(0 * variance, variance, 0 * variance, variance, can_jump, np.empty(0, SUSPECT))
 
     def variances(self) -> Floats:
         return self.posterior
@@ -59,14 +54,9 @@ class SparseBelief:
         return replace(self, mean=mean, posterior=variance, transition=transition)
 
     def restarted(self, transition: Transition) -> "SparseBelief":
-        start, prior, predicted = self.start, self.prior, self.predicted(transition)
-        for stage in self.stages:
-            start = stage.transition.forward(start) + stage.shift
-            prior = _spread(stage.transition, prior)
-        start = transition.forward(start)
-        start += TRACK * (predicted.mean - start)
-        prior = _spread(transition, prior)
-        return replace(predicted, start=start, prior=prior, stages=(), transition=None)
+        empty = self._shortened(0)
+        start, prior = transition.forward(empty.start), _spread(transition, empty.prior)
+        return replace(empty.predicted(transition), start=start, prior=prior, transition=None)
 
     def update(self, linear: Linearised, scan: Scan, mean: Floats) -> "SparseUpdate":
         return SparseUpdate(self, linear, scan, mean)
@@ -74,31 +64,34 @@ class SparseBelief:
     def settled(self, settled: Bools, kept: Bools, doubt: Floats) -> "SparseBelief":
         """A settled amplitude stays uncertain: its prior is added to that of what it moved."""
         stages, suspects = list(self.stages), self.suspects
-        rivals = np.einsum("ij,ij->i", doubt, doubt) * ~kept
-        for number in np.flatnonzero(settled | ((rivals > 0) & (suspects["kind"] == JUMP))):
-            variance = suspects["width"][number] ** 2 * settled[number] + rivals[number]
-            _settle(stages, suspects[number], variance * (suspects["usual"][number] > 0))
-        start, prior = self.start, self.prior
-        if len(stages) > self.window:
-            oldest = stages.pop(0)
-            start, prior = (
-                oldest.transition.forward(start) + oldest.shift,
-                _spread(oldest.transition, prior),
-            )
-            start += TRACK * (oldest.state - start)
-        return replace(
-            self, start=start, prior=prior, suspects=suspects[kept], stages=tuple(stages)
-        )
+        is_switch, rivals = suspects["usual"] == 0, np.einsum("ij,ij->i", doubt, doubt)
+        rivals *= ~kept & (suspects["kind"] == JUMP)
+        variances = (suspects["width"] ** 2 * settled + rivals) * ~is_switch
+        for number in np.flatnonzero(settled | (variances > 0)):
+            stages = [_settled(stage, suspects[number], variances[number]) for stage in stages]
+        # A scan that was fitted with a switch in the wrong position has no slopes to go by.
+        for at, start in suspects[is_switch & ~kept][["at", "start"]].tolist():
+            for n, stage in enumerate(stages):
+                if stage.number >= start and abs(stage.state[at] - self.mean[at]) > 0.5:
+                    is_equation = np.arange(len(stage.variance)) < len(stage.unknowns)
+                    stages[n] = stage._replace(
+                        variance=np.where(is_equation, stage.variance, ENDLESS)
+                    )
+        return replace(self, suspects=suspects[kept], stages=tuple(stages))._shortened(self.window)
 
     def rescaled(self, precision: Floats, variance: Floats) -> "SparseBelief":
         if self.transition:
             widened = self.transition._replace(variance=self.transition.variance + variance)
             return replace(self, transition=widened)
-        share = 1 / (1 + precision * self.prior)
-        stages = tuple(stage._replace(state=share * stage.state) for stage in self.stages)
-        return replace(
-            self, start=share * self.start, prior=share * self.prior + variance, stages=stages
-        )
+        return replace(self, prior=self.prior / (1 + precision * self.prior) + variance)
+
+    def _shortened(self, scans: int) -> "SparseBelief":
+        start, prior, dropped = self.start, self.prior, max(len(self.stages) - scans, 0)
+        for stage in self.stages[:dropped]:
+            start, angle = stage.transition.forward(start) + stage.shift, stage.transition.angle
+            start[angle] = stage.state[angle]  # which has no place of rest
+            prior = _spread(stage.transition, prior)
+        return replace(self, start=start, prior=prior, stages=self.stages[dropped:])
 
 
 def _spread(transition: Transition, variance: Floats) -> Floats:
@@ -108,27 +101,20 @@ def _spread(transition: Transition, variance: Floats) -> Floats:
     return after
 
 
-def _settle(stages: list[Stage], suspect: np.void, variance: float) -> None:
+def _settled(stage: Stage, suspect: np.void, variance: float) -> Stage:
     def added(values: Floats, at: int, amount: float) -> Floats:
-        values = values.copy()
-        values[at] += amount
-        return values
+        return values + amount * (np.arange(len(values)) == at)
 
-    at, amplitude = suspect["at"], suspect["amplitude"]
-    for n, stage in enumerate(stages):
-        age, size = stage.number - suspect["start"], len(stage.unknowns)
-        if age < 0 or (age and suspect["kind"] == OUTLIER):
-            continue
-        if suspect["kind"] != JUMP:
-            right = added(stage.right, size + at, -amplitude)
-            stage = stage._replace(right=right, variance=added(stage.variance, size + at, variance))
-        elif not age:
-            noise = added(stage.transition.variance, at, variance)
-            shift, transition = added(stage.shift, at, amplitude), stage.transition
-            stage = stage._replace(shift=shift, transition=transition._replace(variance=noise))
-        if suspect["kind"] == JUMP:
-            stage = stage._replace(state=added(stage.state, at, amplitude))
-        stages[n] = stage
+    at, amplitude, age = suspect["at"], suspect["amplitude"], stage.number - suspect["start"]
+    if age < 0 or (age and suspect["kind"] != BIAS):
+        return stage
+    if suspect["kind"] == JUMP:
+        noise = added(stage.transition.variance, at, variance)
+        transition = stage.transition._replace(variance=noise)
+        return stage._replace(shift=added(stage.shift, at, amplitude), transition=transition)
+    row = len(stage.unknowns) + at
+    right, noise = added(stage.right, row, -amplitude), added(stage.variance, row, variance)
+    return stage._replace(right=right, variance=noise)
 
 
 class SparseUpdate:
@@ -153,6 +139,7 @@ class SparseUpdate:
             raise np.linalg.LinAlgError(error) from error
         self.suspects, self.discarded = prior.suspects, np.empty(0, np.intp)
         self._is_open = False
+        self._gram: Floats | None = None
 
     def _open(self, point: Point, right: Floats) -> None:
         """The matrix waits for the first readings, as these may have outliers to discard."""
@@ -312,8 +299,7 @@ class SparseUpdate:
         square = (by_memory @ lag) ** 2 + _mean_square(by_memory @ points[memory])
         before = prior.stages[-1].unsteady if prior.stages else 0.0
         unsteady = np.maximum(_averaged(before, UNSTEADY * square, bool(prior.stages)), square)
-        state = point.state - (window.last @ (self._moved @ suspects["amplitude"]))[size:]
-        stage = self._stage._replace(state=state, lag=lag, unsteady=unsteady)
+        stage = self._stage._replace(state=point.state, lag=lag, unsteady=unsteady)
         return replace(
             prior,
             mean=mean,

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from math import inf, tau
+from math import inf, sqrt, tau
 from typing import NamedTuple
 
 import numpy as np
@@ -176,7 +176,8 @@ class Tracker:
         rates = self._rates.per_day(states.per_day), self._rates.outliers
         screen = Screen(states, scan, self._first, system.step_s, *rates, learning.sigma, signs)
         fitter = Fitter(system, moment, screen, prior, mean)
-        alarming = 3 * (needed + self._usual_surprise)
+        # The χ² of many readings varies by more than a finding needs.
+        alarming = 3 * (max(needed, sqrt(len(scan.sensors))) + self._usual_surprise)
         fit = fitter.best(start, alarming)
         self._usual_surprise += (
             np.clip(fitter.surprise(fit), 0, alarming) - self._usual_surprise

@@ -35,7 +35,7 @@ class Stage(NamedTuple):
     right: Floats
     unknowns: Floats  # from which their change counts
     # The rest is known after the scan.
-    state: Floats  # its estimate then, without the suspects' jumps
+    state: Floats  # as estimated then
     lag: Floats  # the pipes' memory less its new value
     unsteady: Floats  # the variance of the equations, if that lag were taken as known
 
@@ -94,7 +94,8 @@ class Window:
         """``pattern`` is an earlier window's."""
         if not (pattern and pattern.fits(self.slopes)):
             scans, own = np.arange(len(self.stages))[:, None], np.arange(self.size)
-            columns = self.noises + scans * self.size + [_matched(each) for each in self.stages]
+            matched: Ints = np.array([_matched(each) for each in self.stages])
+            columns = self.noises + scans * self.size + matched
             pattern = pattern_of(self.slopes, (scans * self.height + own).ravel(), columns.ravel())
         self.pattern = pattern
         self.factors = Factors(self.slopes, np.concatenate([1 / self.prior, -self.noise]), pattern)
