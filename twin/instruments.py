@@ -14,8 +14,9 @@ class Term(NamedTuple):
 class Instrument(NamedTuple):
     """Behind one measured channel."""
 
-    kind: str  # that of its sensor
+    device: str  # its sensor's name or kind, a slash, and its place
     terms: tuple[Term, ...]
     other: str  # a phase error mixes the two parts of a phasor, and likewise P and Q
     turn: float  # the sign with which the other part comes in
     stated: bool  # or else the terms are a guess
+    noise_share: float = 0.0  # of the reading, where its noise grows with that

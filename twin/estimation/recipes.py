@@ -213,7 +213,7 @@ def lstm_ukf(setup: Setup, options: LstmUkfOptions) -> Estimator:
 
 
 def fusion(setup: Setup, options: FusionOptions) -> Estimator:
-    """One robust filter for all networks, on the loads that drive them. It needs no settings."""
+    """One robust filter for all networks, which calibrates them and says what happened."""
     return Fusion(setup, "dense" if options.smooth else options.form)
 
 

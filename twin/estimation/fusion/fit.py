@@ -8,7 +8,7 @@ import numpy as np
 
 from twin.arrays import Floats
 from twin.estimation.checks import chi_square_limit
-from twin.estimation.fusion.belief import Belief, Suspects, Update
+from twin.estimation.fusion.belief import BIAS, Belief, Suspects, Update
 from twin.estimation.fusion.screening import Screen, threshold
 from twin.estimation.fusion.selection import Explanation
 from twin.estimation.fusion.system import Moment, Point, System
@@ -24,6 +24,7 @@ TRIALS = 2  # switches that are fitted in full, of each way to rank them
 MOST_WEIGHED = 8  # switches that are ranked by their slopes
 MOST_SOLVED = 50  # switches that are ranked by solving the network for each
 MOST_SWITCHED = 3  # in one scan
+GROSS = 1e4  # a χ²: a switch that does less is linear enough to be ranked by its slopes
 LEAST_EFFECT = 0.3  # a switch acts far from linearly, but hardly by less than this of its slope
 
 
@@ -84,6 +85,7 @@ class Fitter:
 
     def _fitted(self, prior: Belief, point: Point, suspects: Suspects) -> Fit:
         system, moment, scan = self._system, self._moment, self._scan
+        suspects = self._screen.repriced(suspects)
         limit, update, last = chi_square_limit(max(len(scan.sensors), 1)), None, np.empty(0)
         for _ in range(MOST_ITERATIONS):
             if is_new := update is None:
@@ -133,10 +135,9 @@ class Fitter:
                 break
         suspects, before = explanation.suspects, self._prior.suspects["active"]
         is_new = suspects["active"] & ~np.r_[before, np.zeros(len(suspects) - len(before), bool)]
-        return (
-            explanation.reconsidered(suspects["start"][is_new].min())
-            if is_new.any()
-            else explanation
+        is_new |= (suspects["kind"] == BIAS) & (suspects["cost"] < threshold(self._screen.step_s))
+        return explanation.reconsidered(
+            suspects["start"][is_new].min(initial=self._scan.number + 1)
         )
 
     def _switchings(self, fit: Fit, start: Point, alarming: float) -> list[Suspects]:
@@ -151,7 +152,7 @@ class Fitter:
         every, effect = self._screen.switches(fit.update, fit.explanation)
         likely = self._promising(fit, every[effect > LEAST_EFFECT][:MOST_WEIGHED])[:TRIALS]
         trials = [np.append(kept, each) for each in likely]
-        if surprise > alarming:
+        if surprise > alarming and fit.update.misfit(_without_free(fit)) > GROSS:
             now = every[(every["start"] == self._scan.number) & ~np.isin(every["at"], likely["at"])]
             others = [np.append(kept, each) for each in now[:MOST_SOLVED]]
             trials += sorted(others, key=lambda each: self._distance(fit, start, each))[:TRIALS]
@@ -201,6 +202,11 @@ def _weighed(update: Update, suspects: Suspects) -> Explanation:
 
 def _explained(update: Update, suspects: Suspects) -> Explanation:
     return _weighed(update, suspects).best()
+
+
+def _without_free(fit: Fit) -> Floats:
+    """The change of the amplitudes that leaves this scan's new suspects out."""
+    return fit.explanation.change * (fit.update.suspects["amplitude"] != 0)
 
 
 def _rank(fit: Fit, cost: float = 0.0) -> tuple[bool, float]:

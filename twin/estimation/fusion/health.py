@@ -1,33 +1,46 @@
-"""Which sensors are left out, when they may come back, and what is wrong with them."""
+"""Which sensors are left out, when they may come back, and which are accused."""
+
+import copy
+from collections.abc import Mapping
 
 import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
 from twin.estimation.findings import Finding
+from twin.estimation.fusion.belief import BIAS, Suspects
+from twin.estimation.fusion.diagnosis import Log, diagnosis
 from twin.estimation.fusion.meters import Meters
+from twin.estimation.fusion.reporting import CERTAIN
 
 REPEAT_VARIANCE = 4.0  # a value that a dead band repeats also repeats its error
-LOG = 24  # scans of readings and estimates, from which a fault is named
-PROBATION = 6  # readings in a row that must agree, before a sensor is used again
-AGREEING, CONTRADICTING = 2.0, 5.0  # σ
-SIGNIFICANT = 25.0  # the χ² by which a drift must beat a constant bias
+CONFIRMING = 2  # scans after its start, from which a certain bias takes its sensor out
+CONTAGION = 0.5  # the chance of a fault, if all other channels of the device have one
+RECENT = 5  # readings for which a σ is stated
+NAMED_AT = (6, 12, 23)  # scans after its start, at which a fault is named again
+LOG = NAMED_AT[-1] + 1
+PROBATION, AGREEING = 6, 2.0  # so many readings in a row within so many σ bring a sensor back
 
 
 class Health:
     def __init__(self, meters: Meters) -> None:
-        count, self._meters = len(meters.rows), meters
+        self._meters, count = meters, len(meters.rows)
         self._last = np.full(count, np.nan)
-        self._run, self._repeats, self._seen = np.zeros((3, count))
-        self._changed_s, self._agreed = np.zeros((2, count))
-        self.is_out = np.zeros(count, dtype=bool)
-        self._is_frozen = np.zeros(count, dtype=bool)
-        self._accused: dict[int, tuple[float, float]] = {}  # the start, and the probability
-        self._log = np.full((LOG, 4, count), np.nan)  # time, reading, estimate, variance
+        self._run, self._repeats, self._seen, self._changed_s = np.zeros((4, count))
+        self._sizes = np.full((RECENT, count), np.nan)
+        self.forgive()
 
     def __deepcopy__(self, memo: object) -> "Health":
         twin = object.__new__(Health)
-        vars(twin).update({k: v if k == "_meters" else v.copy() for k, v in vars(self).items()})
+        vars(twin).update({k: v if k == "_meters" else copy.copy(v) for k, v in vars(self).items()})
         return twin
+
+    def forgive(self) -> None:
+        """Every sensor is used again. Only its habit of repeating is remembered."""
+        self.is_out, self._is_frozen, self.was_flagged = np.zeros((3, len(self._last)), dtype=bool)
+        self._agreed, self._run = np.zeros((2, len(self._last)))
+        self._revisable: set[int] = set()  # those that are out for a bias within the window
+        self._accused: dict[int, Finding] = {}
+        self._log: tuple[Floats, ...] = ()  # each (the fields of Log, sensors)
 
     def admit(
         self, time_s: float, sensors: Ints, value: Floats, threshold: float
@@ -40,82 +53,97 @@ class Health:
         repeats = (value == self._last[sensors]) & (value != 0)
         self._last[sensors], self._run[sensors] = value, (self._run[sensors] + 1) * repeats
         self._changed_s[sensors[~repeats]] = time_s
-        self._repeats[sensors] += repeats
-        self._seen[sensors] += 1
+        was_frozen = self._is_frozen[sensors]
+        self._repeats[sensors] += repeats & ~was_frozen
+        self._seen[sensors] += ~was_frozen
         habit = (self._repeats[sensors] + 1) / (self._seen[sensors] + 2)
-        self._is_frozen[sensors] = repeats & (
-            self._is_frozen[sensors] | (-self._run[sensors] * np.log(habit) > threshold)
-        )
+        is_too_long = -self._run[sensors] * np.log(habit) > threshold
+        self._is_frozen[sensors] = repeats & (was_frozen | is_too_long)
         return ~(self.is_out | self._is_frozen)[sensors], np.where(repeats, REPEAT_VARIANCE, 1.0)
 
-    def exclude(self, sensor: int) -> None:
-        self.is_out[sensor], self._agreed[sensor] = True, 0
+    def grown(self, sensors: Ints, sigma: Floats) -> Floats:
+        """The σ of the readings just admitted. One that is a share is stated for the last few
+        readings, and so is too small for a value that has just grown."""
+        other = self._meters.partner[sensors]
+        size = np.hypot(self._last[sensors], np.nan_to_num(self._last[other]) * (other != sensors))
+        self._sizes[:, sensors] = np.vstack([self._sizes[1:, sensors], size])
+        usual = np.median(np.nan_to_num(self._sizes[:, sensors], nan=np.inf), axis=0)
+        return np.sqrt(
+            sigma**2 + self._meters.noise_share[sensors] ** 2 * (size**2 - usual**2).clip(0)
+        )
 
-    def accuse(self, sensor: int, start_s: float, probability: float) -> None:
-        self._accused.setdefault(sensor, (start_s, probability))
+    def suspicion(self) -> Floats:
+        """Faults hit whole devices. This is each sensor's chance of one by that alone, once more
+        of its device's other channels are faulty than one phasor has."""
+        devices, is_faulty = self._meters.devices, self.was_flagged | self.is_out
+        faulty, others = (
+            np.bincount(devices, is_faulty)[devices] - is_faulty,
+            np.bincount(devices)[devices] - 1,
+        )
+        return CONTAGION * (faulty > 2) * faulty / np.maximum(others, 1)
 
-    def acquit(self, sensor: int) -> None:
-        self.is_out[sensor] = False
-        self._accused.pop(sensor, None)
+    def judge(
+        self, suspects: Suspects, probability: Floats, times_s: Mapping[int, float], window: int
+    ) -> None:
+        """A biased sensor is left out once that is certain, or at the end of the window. It is
+        accused only if that is certain, and acquitted if the bias is dropped again."""
+        biases, ages = (
+            suspects[is_bias := suspects["kind"] == BIAS],
+            max(times_s) - suspects["start"][is_bias],
+        )
+        chances, standing, final = np.bincount(biases["at"], probability[is_bias]), set(), set()
+        for bias, age in zip(biases[biases["active"]], ages[biases["active"]], strict=True):
+            sensor, is_last = int(bias["at"]), age >= window - 1
+            is_certain = chances[sensor] >= CERTAIN and age >= min(CONFIRMING, window - 1)
+            if sensor not in self._revisable and (is_certain or is_last):
+                self.is_out[sensor], self._agreed[sensor] = True, 0
+            if is_certain and self.is_out[sensor]:
+                self._accuse(sensor, times_s[bias["start"]], min(float(chances[sensor]), 1.0))
+            if is_last:
+                final.add(sensor)
+            elif is_certain or sensor in self._revisable:
+                standing.add(sensor)
+        for sensor in self._revisable - standing - final:
+            self.is_out[sensor] = False
+            self._accused.pop(sensor, None)
+        self._revisable = standing
 
     def review(
-        self, time_s: float, sensors: Ints, value: Floats, misfit: Floats, variance: Floats
+        self,
+        time_s: float,
+        sensors: Ints,
+        value: Floats,
+        misfit: Floats,
+        variance: Floats,
+        threshold: float,
     ) -> None:
         """``variance`` is that of the misfit, for the sensors that were left out."""
-        self._log = np.roll(self._log, 1, axis=0)
-        self._log[0] = np.nan
-        self._log[0][:, sensors] = np.full(len(value), time_s), value, value - misfit, variance
-        off = abs(misfit) / np.sqrt(variance)
-        self._agreed[sensors] = (self._agreed[sensors] + 1) * (off < AGREEING)
-        for sensor in sensors[self._is_frozen[sensors] & (off > CONTRADICTING)].tolist():
-            self.accuse(sensor, self._changed_s[sensor], 1.0)
+        entry = np.full((len(Log._fields), len(self._last)), np.nan)
+        entry[:, sensors] = np.full(len(value), time_s), value, value - misfit, variance
+        self._log, squares = (*self._log[1 - LOG :], entry), misfit**2 / variance
+        self._agreed[sensors] = (self._agreed[sensors] + 1) * (squares < AGREEING**2)
         self.is_out &= self._agreed < PROBATION
+        for sensor in sensors[self._is_frozen[sensors] & (squares > 2 * threshold)].tolist():
+            self._accuse(sensor, float(self._changed_s[sensor]), 1.0)
 
-    def findings(self) -> tuple[list[Finding], set[str]]:
-        """The faults that are still being named, and the sensors of which no more will be said."""
-        found, closed, oldest_s = [], set(), np.fmin.reduce(self._log[-1, 0], initial=np.inf)
-        for sensor, (start_s, probability) in list(self._accused.items()):
-            name = self._meters.names[sensor]
-            if not (self.is_out[sensor] or self._is_frozen[sensor]):
-                del self._accused[sensor]
-                closed.add(name)
-            elif (
-                start_s < oldest_s < np.inf
-                and self._log[-1, 0, sensor] > start_s + 0
-                and self._is_named(sensor)
+    def findings(self) -> tuple[list[Finding], list[str]]:
+        """The accusations, and the sensors that are back, whose findings are thereby final."""
+        is_away = self.is_out | self._is_frozen
+        back = [
+            self._accused.pop(each).element for each in list(self._accused) if not is_away[each]
+        ]
+        log = np.array(self._log) if self._accused else np.empty(0)
+        for sensor, finding in self._accused.items():
+            since = log[~(log[:, 0, sensor] < finding.start)]
+            if np.isfinite(since[:, 1, sensor]).any() and (
+                len(since) in NAMED_AT or not finding.kind
             ):
-                closed.add(name)
-            else:
-                kind, size = self._diagnosis(sensor, start_s)
-                found.append(Finding(kind, name, float(start_s), size, probability))
-        return found, closed
+                alike = self._meters.quantities == self._meters.quantities[sensor]
+                others = [Log(*since[:, :, n].T) for n in self._accused if alike[n] and n != sensor]
+                kind, size = diagnosis(Log(*since[:, :, sensor].T), others)
+                self._accused[sensor] = finding._replace(kind=kind, size=size)
+        return [each for each in self._accused.values() if each.kind], back
 
-    def _is_named(self, sensor: int) -> bool:
-        return True
-
-    def _diagnosis(self, sensor: int, start_s: float) -> tuple[str, float | None]:
-        since = self._log[self._log[:, 0, sensor] >= start_s]
-        time_s, value, estimate, variance = since[:, :, sensor].T
-        error = value - estimate
-        if self._run[sensor] >= max(len(value) - 1, 2):
-            return "stuck", None
-
-        def misfit(expected: Floats) -> float:
-            return float(np.nansum((value - expected) ** 2 / variance))
-
-        # A fault that needs no size is taken where it leaves little of the error unexplained.
-        allowed = max(misfit(estimate) / CONTRADICTING**2, AGREEING**2 * len(value))
-        if misfit(-estimate) < min(allowed, misfit(estimate) / AGREEING**2):
-            return "sign", None
-        alike = self._meters.quantities == self._meters.quantities[sensor]
-        for other in (each for each in self._accused if each != sensor and alike[each]):
-            mirrored = np.nansum((since[:, 1, other] - estimate) ** 2 / since[:, 3, other])
-            if max(misfit(since[:, 2, other]), mirrored) < min(
-                allowed, misfit(estimate) / AGREEING**2
-            ):
-                return "swap", None
-        if len(value) > 2:
-            trend = np.polyval(np.polyfit(time_s - start_s, error, 1), time_s - start_s)
-            if misfit(estimate + error.mean()) > SIGNIFICANT + 2 * misfit(estimate + trend):
-                return "drift", float(error[0])
-        return "bias", float(error.mean())
+    def _accuse(self, sensor: int, start_s: float, probability: float) -> None:
+        finding = Finding("", self._meters.names[sensor], start_s, None, probability)
+        self._accused.setdefault(sensor, finding)

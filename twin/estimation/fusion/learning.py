@@ -11,12 +11,13 @@ from twin.estimation.fusion.system import System
 
 PRIOR_SAMPLES = 3.0  # what a first guess is worth
 MEMORY_SAMPLES = 60.0  # so that a variance is known to about a fifth, and can still change
-MEMORY_SCANS = 500.0  # for what gets little information from each
+LEAST_SCANS, MEMORY_SCANS = 40.0, 500.0  # for what gets much from each, and for what gets little
 LARGEST_SQUARE = 16.0  # of one normalised score; more is a suspect's business
 LAG = 3  # scans: it takes a few to tell a reading's noise from the plant's movement
 NOISE_RANGE = (0.01, 1e4)  # what never moved in the history may still move
 READING_RANGE = (0.05, 25.0)  # of a stated variance, which includes the lasting errors
 WHITE_SHARE = 0.5  # of that variance at first, where an accuracy is stated
+MOST_GROWTH = 3.0  # of a prior variance at one time, which keeps the covariance positive
 STILL_ANGLE = 1e-10  # of its noise: angles that refer to the slack do not turn at all
 
 
@@ -54,8 +55,10 @@ class Scales:
             (self._own, (gradient * is_free, shares)),
             (self._shared, pooled),
         ):
-            weight[:] = (weight * (1 - 1 / MEMORY_SCANS)).clip(max=MEMORY_SAMPLES) + share
-            value += np.log1p(slope / (PRIOR_SAMPLES + weight))
+            most = np.maximum(MEMORY_SAMPLES, LEAST_SCANS * share)
+            weight[:] = np.minimum(weight * (1 - 1 / MEMORY_SCANS), most) + share
+            # The scores are LAG scans old, so that larger steps would overshoot and swing.
+            value += np.log1p(slope / (PRIOR_SAMPLES + weight + LAG * share))
 
     def _logarithm(self) -> Floats:
         return self._start + self._own[0] + self._shared[0, self._groups]
@@ -113,7 +116,7 @@ class Learning:
             np.bincount(states.groups[at], each) + PRIOR_SAMPLES for each in (squares, shares)
         )
         old, new = self._priors[at], states.initial[at] * (total / known)[states.groups[at]]
-        new = np.where(abs(np.log(new / old)) > np.log(2), new, old)
-        self._priors[at], (precision, variance) = new, np.zeros((2, states.count))
-        precision[at], variance[at] = (1 / new - 1 / old).clip(0), (new - old).clip(0)
-        return belief.rescaled(precision, variance) if (new != old).any() else belief
+        new = np.minimum(new, MOST_GROWTH * old)
+        self._priors[at], precision = new, np.zeros(states.count)
+        precision[at] = np.where(abs(new - old) > 0.01 * old, 1 / new - 1 / old, 0.0)
+        return belief.rescaled(precision, 0 * precision)

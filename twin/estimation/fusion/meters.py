@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from twin.arrays import Floats, Ints, assembled
-from twin.channels import is_angle, order_of, quantity_of, wrapped
+from twin.channels import is_angle, order_of, partner, quantity_of, wrapped
 from twin.estimation.fusion.priors import Motion
 from twin.estimation.fusion.states import State
 from twin.instruments import Instrument
@@ -32,9 +32,13 @@ class Meters:
         self._turn = np.array([each.turn * (each.other in number) for each in own])
         self._is_angle = np.array([is_angle(name) for name in self.names], dtype=bool)
         self.is_stated = np.array([each.stated for each in own], dtype=bool)
+        self.noise_share = np.array([each.noise_share for each in own])
+        sensor = {name: number for number, name in enumerate(self.names)}
+        self.partner = np.array([sensor.get(partner(c), sensor[c]) for c in self.names], np.intp)
+        self.devices = np.unique([each.device for each in own], return_inverse=True)[1]
         quantities = [quantity_of(name).name for name in self.names]
         self.quantities = np.unique(quantities, return_inverse=True)[1]
-        kinds = [f"{each.kind}/{name}" for each, name in zip(own, quantities, strict=True)]
+        kinds = [f"{_kind(each)}/{name}" for each, name in zip(own, quantities, strict=True)]
         self.groups = np.unique(kinds, return_inverse=True)[1]
 
         errors: dict[str, State] = {}
@@ -45,7 +49,7 @@ class Meters:
                 if kind == "phase":  # in degrees at the fundamental
                     size = abs(np.degrees(size) if acts_as == "phase" else size) / order_of(name)
                 element = element if last in ("ratio", "phase") else error
-                group = f"{each.kind}/{element.rpartition('/')[2]}/{kind}"
+                group = "transformers" if element.endswith("transformer") else _kind(each)
                 errors.setdefault(error, State(kind, element, group, Motion(1.0), size=size))
         self.states, column = list(errors.values()), {name: n for n, name in enumerate(errors)}
         terms = [
@@ -84,3 +88,7 @@ class Meters:
             [channels[self.rows], self._turn * channels[self._other], np.ones(len(self.rows))]
         )
         return self._size * sizes[self._acts_as, self._sensor]
+
+
+def _kind(instrument: Instrument) -> str:
+    return instrument.device.partition("/")[0]

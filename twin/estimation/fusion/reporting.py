@@ -14,12 +14,13 @@ from twin.estimation.fusion.states import States
 
 CERTAIN = 0.99  # the probability that something happened, from which it is reported
 NAMED = 0.03  # the probability from which a rival place is named too
-REVISED = 0.15  # the change of a probability, or the share of a size, that is reported again
+REVISED, RESIZED = 0.15, 0.05  # the change of a probability or a size that is reported again
 Key = tuple[str, str, float]
 
 
 def plant_findings(
     states: States,
+    units: Floats,
     explanation: Explanation,
     doubt: Doubt,
     times_s: Mapping[int, float],
@@ -46,7 +47,7 @@ def plant_findings(
                 state.motion.walk or state.motion.memory_s < np.inf
             )
             if own.sum() >= NAMED and state.jump.finding and is_news:
-                size = sizes[own.argmax()] * (state.size if state.jump.size else -1.0)
+                size = sizes[own.argmax()] * (units[at] if state.jump.size else -1.0)
                 key = state.jump.finding, state.element, start_s
                 found[key] = Finding(*key, float(size), min(float(own.sum()), 1.0))
     return list(found.values())
@@ -71,9 +72,9 @@ class Standing:
             if (
                 said is None
                 or abs(finding.probability - said.probability) > REVISED
-                or abs((finding.size or 0) - (said.size or 0)) > REVISED * abs(said.size or 0) / 3
+                or abs((finding.size or 0) - (said.size or 0)) > RESIZED * abs(said.size or 0)
             ):
-                news.append(self._said.setdefault(key, finding) and finding)
+                news.append(finding)
                 self._said[key] = finding
         return news
 

@@ -65,6 +65,7 @@ class Screen(NamedTuple):
     step_s: float
     per_day: Floats  # (states,)
     outlier_share: float
+    suspicion: Floats  # (sensors,): the chance of a fault, where that is more than usual
     sigma: Floats  # (sensors,)
     signs: Floats  # (states,): the way in which a switch or a leak can go
 
@@ -79,7 +80,13 @@ class Screen(NamedTuple):
         else:
             found["cost"] = threshold(self.step_s) if kind == BIAS else -np.log(self.outlier_share)
             found["usual"] = FAULT_SIGMAS * self.sigma[at]
-        return found
+        return self.repriced(found)
+
+    def repriced(self, suspects: Suspects) -> Suspects:
+        suspects, is_fault = suspects.copy(), suspects["kind"] != JUMP
+        chance = self.suspicion[suspects["at"][is_fault]].clip(1e-300)
+        suspects["cost"][is_fault] = np.minimum(suspects["cost"][is_fault], -np.log(chance))
+        return suspects
 
     def shortlist(self, update: Update, explanation: Explanation) -> Suspects:
         """Those not yet listed that the residual speaks for, and rivals of the active ones."""

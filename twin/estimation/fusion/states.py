@@ -92,6 +92,7 @@ class States:
         self.groups = np.unique([each.group for each in self.table], return_inverse=True)[1]
         self.jump_size, self.per_day = np.array([each.jump[1:] for each in self.table]).T
         self.is_switch = (self.per_day > 0) & (self.jump_size == 0)
+        self._sizes = np.array([each.size for each in self.table])
         self.findings = {each.jump.finding for each in self.table}
         self.input_of = np.full(self.count, -1)  # one that each state is part of, if any
         self.input_of[self._own.col] = self._own.row
@@ -134,6 +135,10 @@ class States:
 
     def inputs(self, time_s: float, nominal: Floats, state: Floats) -> Floats:
         return (nominal + self._own_rows @ state) * self._demand_at(time_s, state)[0]
+
+    def sizes(self, time_s: float, state: Floats) -> Floats:
+        """What a unit of each state is now, in its input's unit."""
+        return self._sizes * np.append(self._demand_at(time_s, state)[0], 1.0)[self.input_of]
 
     def slopes(self, time_s: float, nominal: Floats, state: Floats) -> sparse.coo_array:
         """Of ``inputs``, by the state."""

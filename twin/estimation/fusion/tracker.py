@@ -15,7 +15,7 @@ from twin.estimation.fusion.belief import BIAS, OUTLIER, Belief, Scan, Spread, S
 from twin.estimation.fusion.fit import Fit, Fitter
 from twin.estimation.fusion.health import Health
 from twin.estimation.fusion.learning import Learning
-from twin.estimation.fusion.reporting import CERTAIN, Standing, calibrations, plant_findings
+from twin.estimation.fusion.reporting import Standing, calibrations, plant_findings
 from twin.estimation.fusion.screening import Rates, Screen, threshold
 from twin.estimation.fusion.selection import Doubt
 from twin.estimation.fusion.states import Transition
@@ -25,7 +25,6 @@ from twin.estimation.protocol import NO_READINGS, NOT_CONVERGED, Estimate, Readi
 
 WILD = 1e3  # times the largest value of its quantity: no reading, but a mark or a wrong unit
 RESTART_SHARE = 0.25  # of a level's first variance, which it gains at a new start
-CONFIRMING = 2  # scans after its start, from which a certain bias takes its sensor out
 UNLIKELY = -4.5  # the log odds below which a suspect is taken off the list
 COMPETITIVE = 2.0  # the log likelihood ratio with which a bias stays on it all the same
 LOST_SHARE = 0.4  # of the sensors: with more of them out, it is the estimate that is wrong
@@ -50,6 +49,7 @@ class Tracker:
         self._system, self._states, self._setup = system, system.states, setup
         self.belief, self._number = start(system.states.initial), 0
         self._learning, self._rates = Learning(system), Rates(system.states)
+        self._health = Health(system.meters)
         self._sensor = np.full(len(system.channels), -1)
         self._sensor[system.meters.rows] = np.arange(len(system.meters.rows))
         grids = [
@@ -76,10 +76,10 @@ class Tracker:
     def restart(self) -> None:
         """The next scan starts anew, but for what has been learnt of what lasts."""
         self._time_s, self._first = -inf, self._number
-        self._health, self._standing = Health(self._system.meters), Standing()
+        self._health.forgive()
+        self._standing = Standing()
         self._times_s: dict[int, float] = {}
         self._unknowns, self._channels = np.empty((2, 0))
-        self._benched: set[int] = set()
         if self._number:
             states, suspects = self._states, self.belief.suspects
             is_lost = states.fades | (states.initial == 0)
@@ -165,6 +165,7 @@ class Tracker:
             self._unknowns, self._channels = start.unknowns, system.evaluate(moment, start)[1]
         used, inflation = self._health.admit(time_s, sensors, value, needed)
         used &= abs(value) < WILD * meters.typical(self._channels, sensors, value)
+        sigma = self._health.grown(sensors, sigma)
         variance = sigma**2 * learning.readings.values[sensors]
         scan = Scan(number, sensors[used], value[used], (variance * inflation)[used])
         learning.sigma[sensors] = sigma
@@ -174,7 +175,16 @@ class Tracker:
 
         signs = system.signs(moment, mean, prior.variances())
         rates = self._rates.per_day(states.per_day), self._rates.outliers
-        screen = Screen(states, scan, self._first, system.step_s, *rates, learning.sigma, signs)
+        screen = Screen(
+            states,
+            scan,
+            self._first,
+            system.step_s,
+            *rates,
+            self._health.suspicion(),
+            learning.sigma,
+            signs,
+        )
         fitter = Fitter(system, moment, screen, prior, mean)
         # The χ² of many readings varies by more than a finding needs.
         alarming = 3 * (max(needed, sqrt(len(scan.sensors))) + self._usual_surprise)
@@ -200,11 +210,15 @@ class Tracker:
         spread = variance + std[meters.rows[sensors]] ** 2 * ~used
         flagged = ~used | np.isin(sensors, self._faulty(explanation.suspects, doubt))
         flagged |= np.isin(sensors, update.discarded)
-        self._judge_sensors(explanation.suspects, doubt, needed - explanation.odds)
-        self._health.review(time_s, sensors, value, misfit, spread)
+        self._health.was_flagged[sensors] = flagged
+        self._health.judge(explanation.suspects, doubt.probability, self._times_s, prior.window)
+        self._health.review(time_s, sensors, value, misfit, spread, needed)
         faults, closed = self._health.findings()
         self._standing.close(-inf, closed, ())
-        findings = plant_findings(states, explanation, doubt, self._times_s, self._first, needed)
+        units = states.sizes(time_s, fit.point.state)
+        findings = plant_findings(
+            states, units, explanation, doubt, self._times_s, self._first, needed
+        )
         news = self._standing.news([*findings, *faults])
         news += [Finding("unexplained", system.names[0], time_s)] * (
             fit.restarted and number > self._first
@@ -218,6 +232,10 @@ class Tracker:
         )
         spread[used] = update.innovation_variance()
         is_lost = np.count_nonzero(self._health.is_out) > max(LOST_SHARE * len(meters.rows), 2)
+        if is_lost:
+            news += self._standing.news(findings)
+        if not fit.converged:
+            std = np.hypot(std, estimate - fitter.predicted)
         if not fit.converged or is_lost:
             self.restart()
         events = () if fit.converged else (NOT_CONVERGED,)
@@ -261,28 +279,6 @@ class Tracker:
         kind = suspects["kind"]
         is_on = (kind == BIAS) | ((kind == OUTLIER) & (suspects["start"] == self._number - 1))
         return np.flatnonzero(np.bincount(suspects["at"][is_on], doubt.probability[is_on]) > 0.5)
-
-    def _judge_sensors(self, suspects: Suspects, doubt: Doubt, lacking: Floats) -> None:
-        """A biased sensor is left out once that is certain, or cannot be revised any more."""
-        is_bias, age = suspects["kind"] == BIAS, self._number - 1 - suspects["start"]
-        chances = np.bincount(suspects["at"][is_bias], doubt.probability[is_bias])
-        standing = set()
-        for number in np.flatnonzero(is_bias & suspects["active"]):
-            sensor, is_last = int(suspects["at"][number]), age[number] >= self.belief.window - 1
-            is_certain = chances[sensor] >= CERTAIN and (age[number] >= CONFIRMING or is_last)
-            if sensor not in self._benched and (is_certain or is_last):
-                self._health.exclude(sensor)
-            if is_certain and self._health.is_out[sensor]:
-                self._health.accuse(
-                    sensor, self._times_s[suspects["start"][number]], min(chances[sensor], 1.0)
-                )
-            if is_last:
-                self._benched = self._benched - {sensor}
-            elif is_certain or sensor in self._benched:
-                standing.add(sensor)
-        for sensor in self._benched - standing:
-            self._health.acquit(sensor)
-        self._benched = standing
 
     def _settled(self, fit: Fit, doubt: Doubt) -> Belief:
         """Suspects leave at the end of the window, and an outlier as soon as it has no rival."""
