@@ -139,6 +139,36 @@ Timestamp,PT1.Value,PT1.Quality,FT1.Value,FT1.Quality
 638459928000000000,28.9,192,3.6,192
 638459931000000000,28.9,0,7.2,192
 638459934000000000,28.7,192,10.8,192""",
+    "a heading of two rows": """\
+Timestamp,PT1,PT1,FT1,FT1
+,Value,Quality,Value,Quality
+2024-03-14 06:00,28.9,192,3.6,192
+2024-03-14 06:05,0,8,7.2,192
+2024-03-14 06:10,28.7,192,10.8,192""",
+    "quality that only its entries show": """\
+time,PT1,FT1,PT1_Q,Condition of FT1
+2024-03-14T07:00+01:00[Europe/Berlin],28.9,3.6,192,Good
+2024-03-14T07:05+01:00[Europe/Berlin],0,7.2,0,Good
+2024-03-14T07:10+01:00[Europe/Berlin],28.7,10.8,192,Good""",
+    "no header": """\
+PT1,14-Mar-24 06:00:00,28.9,Good
+PT1,14-Mar-24 06:05:00,0,Bad
+PT1,14-Mar-24 06:10:00,28.7,Good
+FT1,14-Mar-24 06:00:00,3.6,Good
+FT1,14-Mar-24 06:05:00,7.2,Good
+FT1,14-Mar-24 06:10:00,10.8,Good""",
+    "values before their times": """\
+PT1,Time,FT1,Time
+28.9,2024-03-14 05:00,3.6,2024-03-14 06:00
+28.7,2024-03-14 05:10,7.2,2024-03-14 06:05
+,,10.8,2024-03-14 06:10""",
+    "each tag written once, with statistics": """\
+Tag,Time,Minimum,Average
+PT1,2024-03-14 06:00,1,28.9
+,2024-03-14 06:10,1,28.7
+FT1,2024-03-14 06:00,1,3.6
+,2024-03-14 06:05,1,7.2
+,2024-03-14 06:10,1,10.8""",
     "a spreadsheet's day numbers, newest first": """\
 Time,PT1,PT1_quality,FT1
 45365.25694,28.7,OK,10.8
@@ -186,6 +216,11 @@ def test_a_quality_code_that_explains_nothing_is_a_marked_guess(read):
 def test_a_value_that_the_others_reach_is_no_mark(read):
     rows = [f"{60 * n},{value}" for n, value in enumerate([9990, 9995, 9999, 10003, -9999])]
     assert len(read("\n".join(["time,FT1", *rows]), [f"FT1,{Q},kg/h"]).values(Q)) == 4
+
+
+def test_a_second_table_below_the_first_is_not_taken_for_its_rows(read):
+    with pytest.raises(twin.InputError, match='line 4: begins another table, of "FT1"'):
+        read("time,PT1\n0,30\n60,31\ntime,FT1\n120,1\n", TAGS)
 
 
 def test_a_modelica_table_has_columns_by_their_numbers(read):

@@ -1,5 +1,6 @@
 """The tag map's file: for each tag of a recording, its channel and its unit."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,7 +62,12 @@ def _row(table: Table, number: int, text: dict[str, str]) -> TagRow:
     text |= {key: "" for key in OPTIONAL if text[key].casefold() in NO_UNIT}
 
     def number_in(key: str) -> float | None:
-        return table.number(number, key, text[key].removesuffix("%").strip()) if text[key] else None
+        digits = text[key].removesuffix("%").strip()
+        try:
+            return table.number(number, key, digits) if digits else None
+        except InputError as error:  # a map has no key for its decimal mark
+            mend = "; write it without a mark for thousands, or with a fourth decimal"
+            raise InputError(re.sub("; set decimal.*", mend, str(error))) from None
 
     scale, offset, sigma = map(number_in, ("scale", "offset", "sigma"))
     for key in "scale", "offset":

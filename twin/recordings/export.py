@@ -20,8 +20,8 @@ from twin.readers.tables.zones import find_zone
 from twin.readers.units import NO_UNIT
 from twin.recordings.cells import labels_in, readings_in
 from twin.recordings.export_file import ExportFile, Form
-from twin.recordings.layouts import Group, Values
 from twin.recordings.quality import BAD, ENDING, GOOD, Grades, is_quality
+from twin.recordings.roles import Group, Values
 
 MARKED = BAD + 1  # a grade for a word or a mark in place of a value
 
@@ -90,7 +90,7 @@ class Export:
         self, file: ExportFile, number: int, block: Block, choose: Choice
     ) -> Iterator[Series]:
         group = file.groups[number]
-        tags, names = block.coded(group.tag) if group.tag else (np.zeros(len(block), np.intp), [""])
+        tags, names = file.tags(block, group)
         splits = [self._sources(block, group, each, tags, names) for each in group.values]
         choices = iter(choose([source for _, sources in splits for source in sources]))
         wanted = [np.array([next(choices) for _ in sources], bool) for _, sources in splits]
@@ -214,7 +214,7 @@ class Export:
                 if len(rows):
                     arrived = file.arrivals_ns(number, block.take(rows), column, times_ns[rows])
                     extras["delay_s"][rows] = (arrived - times_ns[rows]) / 1e9
-            else:
+            elif key != "ms":
                 extras[key] = labels_in(block, column)
         return extras
 

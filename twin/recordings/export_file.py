@@ -16,11 +16,12 @@ from twin.errors import InputError
 from twin.readers.tables.blocks import Block, Blocks
 from twin.readers.tables.instants import SECONDS, Instants, epoch_of
 from twin.readers.tables.layout import is_footer, is_summary
-from twin.readers.tables.local_clock import NAT, LocalClock
+from twin.readers.tables.local_clock import NAT, LocalClock, localized
 from twin.readers.tables.numbers import is_number
 from twin.readers.tables.series import DateOrder
 from twin.readers.tables.stamps import names_utc, skipped_time
-from twin.recordings.layouts import Group, groups_of
+from twin.recordings.layouts import groups_of
+from twin.recordings.roles import Group
 
 
 class Form(NamedTuple):
@@ -49,11 +50,11 @@ class ExportFile:
         may_be_empty: bool,
     ) -> None:
         time = [form.time] if isinstance(form.time, str) else list(form.time or ())
-        self.path, self._zone = path, zone
+        self.path, self._zone, self._knows = path, zone, partial(knows, path)
         self.blocks = Blocks(path, [*time, *names], form.sheet, form.encoding, form.decimal)
         head, self.groups = self.blocks.head, list[Group]()
         if len(head) or not may_be_empty:
-            self.groups = groups_of(head, self.blocks.heading, time, partial(knows, path))
+            self.groups = groups_of(head, self.blocks.heading, time, self._knows)
         self.instants = [Instants(group.time, group.epoch, zone) for group in self.groups]
         self.is_dated = any(group.epoch is not SECONDS for group in self.groups)
         self.first_ns = 0
@@ -63,6 +64,7 @@ class ExportFile:
 
     def restart(self) -> None:
         self._clocks = [LocalClock(self._zone) for _ in self.groups]
+        self._last_tags: dict[str, str] = {}
 
     def likely_orders(self) -> Iterator[list[str]]:
         """Of each block, as long as the dates depend on their order."""
@@ -115,12 +117,48 @@ class ExportFile:
             is_bare_sum = not label and odd[row] == len(block) - 1 and len(group.time) == 1
             is_note = is_summary(label) or label.endswith(":") or is_footer(cells, len(cells))
             has_numbers[row] = not (is_note or is_bare_sum)
+        if not group.tag:
+            self._refuse_other_headers(block.take(odd[~has_numbers]))
         return block.take(np.setdiff1d(np.arange(len(block)), odd[~has_numbers]))
+
+    def tags(self, block: Block, group: Group) -> tuple[Ints, list[str]]:
+        """Each row's, by number. One that is written once holds for the rows below it."""
+        if not group.tag:
+            return np.zeros(len(block), np.intp), [""]
+        codes, names = block.coded(group.tag)
+        if "" in names:
+            rows = np.where(codes == names.index(""), -1, np.arange(len(codes)))
+            above = np.maximum.accumulate(rows)
+            last = self._last_tags.get(group.tag, "")
+            names += [last] * (last not in names)
+            codes = np.where(above < 0, names.index(last), codes[above])
+        if len(codes):
+            self._last_tags[group.tag] = names[codes[-1]]
+        return codes, names
+
+    def _refuse_other_headers(self, undated: Block) -> None:
+        """The rows below one would be taken for the tags of the first."""
+        labels = self.blocks.heading.labels
+        for column in undated.columns:
+            codes, texts = undated.coded(column)
+            for code, text in enumerate(texts):
+                if (
+                    text
+                    and text not in labels[column]
+                    and not is_number(text)
+                    and self._knows(text)
+                ):
+                    raise InputError(
+                        f"{undated.where(int(np.argmax(codes == code)))}: begins another table, of "
+                        f'"{text}"; save each table as a file of its own, and name them all'
+                    )
 
     def times_ns(self, number: int, block: Block, tags: Ints, names: Sequence[str]) -> Ints:
         """Unix time, or the clock's own readings if it has no zone. NO_TIME for those it skips."""
         instants = self.instants[number]
         stamps = self._stamps(instants, block)
+        if column := self.groups[number].extras.get("ms"):
+            stamps += np.rint(1e6 * block.numbers(column, 0.0)).astype("m8[ns]")
         if not self.is_dated:
             return stamps.asi8
         if (stamps.tz is None) != (self.shown_in is None) and self._zone is None:
@@ -151,10 +189,10 @@ class ExportFile:
         stamps = instants.read(block)
         if stamps.tz is None and self._zone and self.is_dated:
             # Of the repeated hour's two passes, the first that is not before the sample.
-            summer, winter = (
-                stamps.tz_localize(self._zone, np.full(len(stamps), each), "shift_forward").asi8
-                for each in (True, False)
-            )
+            summer, winter = (localized(stamps.asi8, self._zone, each) for each in (True, False))
+            if (summer == NAT).any():
+                text = instants.quote(block, int((summer == NAT).argmax()))
+                raise skipped_time(text, 0, self._zone)
             return np.where(summer >= times_ns, summer, winter)
         if self.is_dated and (stamps.tz is None) != (self.shown_in is None):
             raise InputError(

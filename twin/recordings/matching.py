@@ -61,7 +61,7 @@ class Matcher:
             ]
             if tags:
                 return tags, stated_unit(source, "" if name.endswith(label) else label)
-        if not any(folded(name) in self._unwanted for name, _ in names):
+        if source.labels[0] and not any(folded(name) in self._unwanted for name, _ in names):
             self.unused[source.labels[0]] = None
         return [], ""
 

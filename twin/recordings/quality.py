@@ -41,6 +41,19 @@ def is_quality(name: str) -> bool:
     return any(each.match(name) for each in (_AFFIRMING, _DENYING, _PLAIN, _VAGUE))
 
 
+def shows_quality(sample: Collection[str]) -> bool:
+    """Whether a column's entries are plainly words of quality, or codes of OPC DA."""
+    keys = set(map(_key, sample)) - {""}
+    if all(key.isdecimal() for key in keys):
+        return (
+            "192" in keys
+            and all(int(key) % 4 == 0 and int(key) < 220 for key in keys)
+            and len(keys) < 6
+        )
+    has_good = any(re.match("good|gut$|gültig|valid", key) for key in keys)
+    return has_good and all(_by_word(key) is not None for key in keys)
+
+
 class Grades:
     """The grade of each entry in the columns of one name, as historians differ in their codes."""
 

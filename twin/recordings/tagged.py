@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from statistics import median_low, mode
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +19,9 @@ from twin.recordings.export import MARKED, Export, Series
 from twin.recordings.export_file import Form
 from twin.recordings.matching import Matcher
 from twin.recordings.periods import Rhythm, rhythm_of
-from twin.recordings.quality import BAD, GOOD, UNCERTAIN, bad_value_marks
-from twin.recordings.recorded import COLUMNS, PIECE, Recorded, quoted
+from twin.recordings.pieces import Part, extras_of, piece_of, refuse_clashes
+from twin.recordings.quality import BAD, UNCERTAIN, bad_value_marks
+from twin.recordings.recorded import PIECE, Recorded, quoted
 from twin.scenario.study import Study
 from twin.scenario.tags import Tag
 
@@ -33,11 +33,6 @@ CAUSES = {
     MARKED: "with a mark in place of a value, and left out",
 }
 Batch = dict[tuple[Tag, str], list[Series]]  # by tag, and the unit that the file states
-
-
-class _Part(NamedTuple):
-    samples: Samples
-    extras: dict[str, np.ndarray]
 
 
 class Tagged(Recorded):
@@ -103,7 +98,7 @@ class Tagged(Recorded):
                 for part in self._converted(tag, unit, series, marks)
             ]
             if parts := [part for part in parts if len(part.samples.times_s)]:
-                piece = _piece(parts, numbers)
+                piece = piece_of(parts, numbers)
                 for part in parts:
                     self._keep_some(part.samples)
                 has_values |= piece["value"].notna().any()
@@ -148,7 +143,7 @@ class Tagged(Recorded):
 
     def _converted(
         self, tag: Tag, unit: str, series: Sequence[Series], marks: Counter[str]
-    ) -> Iterator[_Part]:
+    ) -> Iterator[Part]:
         times_s = self._seconds(np.concatenate([each.times_ns for each in series]))
         readings: np.ndarray = np.concatenate([each.readings for each in series])
         grades = np.concatenate([each.grades for each in series])
@@ -157,7 +152,7 @@ class Tagged(Recorded):
             values, counts = np.unique(readings.real[is_mark], return_counts=True)
             marks.update({f"{v:.10g}": int(n) for v, n in zip(values, counts, strict=True)})
             readings[is_mark], grades[is_mark] = np.nan, MARKED
-        _refuse_clashes(tag, series, times_s, readings)
+        refuse_clashes(tag, series, times_s, readings)
         if grades.any():
             self.counts.update({cause: int((grades == g).sum()) for g, cause in CAUSES.items()})
         if not self.rhythms.get(tag):
@@ -168,7 +163,7 @@ class Tagged(Recorded):
             found = self.conversion.convert(tag, times_s, readings, unit, period_s)
         except InputError as error:
             raise error.at(f'{series[0].source.path.name}: "{tag.row.tag}"') from None
-        extras = _extras(series, grades)
+        extras = extras_of(series, grades)
         how = self.conversion.readings.get((tag, unit))
         shift_s = (
             self._to_stamp(tag, how.unit.amount if how and how.unit else "", series) * period_s
@@ -177,7 +172,7 @@ class Tagged(Recorded):
             own = {key: column[samples.rows] for key, column in extras.items()}
             if abs(shift_s) > 0:
                 samples = samples._replace(times_s=samples.times_s + shift_s)
-            yield _Part(samples, own)
+            yield Part(samples, own)
 
     def _to_stamp(self, tag: Tag, amount: str, series: Sequence[Series]) -> int:
         """Notes how a tag reports, and gives the periods by which a mean's stamp must move, so
@@ -241,79 +236,3 @@ def _in_network(rhythms: dict[Tag, Rhythm], tag: Tag) -> list[float]:
 def _counted(entries: Counter[str]) -> str:
     shown = [f'"{text[:60]}" ({count:,})' for text, count in entries.most_common(12)]
     return ", ".join(shown) + ", ..." * (len(entries) > len(shown))
-
-
-def _extras(series: Sequence[Series], grades: np.ndarray) -> dict[str, np.ndarray]:
-    """Each further column that any of the files has."""
-    absent = {"sigma": np.nan, "delay_s": 0.0, "fault": None, "lost_by": None}
-    extras = {
-        key: np.concatenate([e.extras.get(key, np.full(len(e.grades), default)) for e in series])
-        for key, default in absent.items()
-        if any(key in each.extras for each in series)
-    }
-    if grades.any():
-        extras["lost_by"] = np.where(
-            grades != GOOD, "quality", extras.get("lost_by", np.array(None))
-        )
-    return extras
-
-
-def _piece(parts: Sequence[_Part], numbers: dict[str, int]) -> pd.DataFrame:
-    sizes = [len(part.samples.times_s) for part in parts]
-    columns = {
-        "time": np.concatenate([part.samples.times_s for part in parts]),
-        "value": np.concatenate([part.samples.values for part in parts]),
-        "sigma": np.repeat([part.samples.sigma for part in parts], sizes),
-    }
-    arrival = np.where(np.isnan(columns["value"]), np.nan, columns["time"])
-    labels = {key: np.full(len(arrival), -1, np.int16) for key in ("fault", "lost_by")}
-    texts: dict[str, int] = {}
-    for (samples, extras), end, size in zip(parts, np.cumsum(sizes), sizes, strict=True):
-        rows = slice(end - size, end)
-        if "delay_s" in extras:
-            arrival[rows] += extras["delay_s"]
-        if "sigma" in extras:
-            stated = extras["sigma"] * samples.gain
-            columns["sigma"][rows] = np.where(stated > 0, stated, samples.sigma)
-        for key in labels.keys() & extras.keys():
-            codes, own = pd.factorize(extras[key])
-            labels[key][rows] = np.array([*(texts.setdefault(t, len(texts)) for t in own), -1])[
-                codes
-            ]
-    codes = np.repeat(np.array([numbers[p.samples.channel] for p in parts], np.int32), sizes)
-    table = columns | {
-        "arrival": arrival,
-        "channel": pd.Categorical.from_codes(codes, list(numbers)),
-        **{key: np.array([*texts, None], object)[own] for key, own in labels.items()},
-    }
-    return pd.DataFrame({name: table[name] for name in COLUMNS}, copy=False)
-
-
-def _refuse_clashes(tag: Tag, series: Sequence[Series], times_s: Floats, readings: Floats) -> None:
-    steps = np.diff(times_s)
-    if (steps > 0).all() or (steps < 0).all():
-        return
-    rows = np.flatnonzero(~np.isnan(readings))
-    rows = rows[np.argsort(times_s[rows], kind="stable")]
-    clashes = (np.diff(times_s[rows]) == 0) & ~np.isclose(
-        readings[rows][1:], readings[rows][:-1], 1e-9, 0
-    )
-    if not clashes.any():
-        return
-    pair = rows[int(clashes.argmax()) :][:2]
-    owners = np.repeat(np.arange(len(series)), [len(each.lines) for each in series])[pair]
-    first, second = (series[owner] for owner in owners)
-    lines = np.concatenate([each.lines for each in series])[pair]
-    there, mend = second.place.split(": ")[-1], "keep one, or set timezone if the clocks went back"
-    if first.source.path != second.source.path:
-        there = second.place
-        mend = (
-            "if each file is another device's, put its name before the tag in the map, as in "
-            f'"{first.source.path.stem}/{tag.row.tag}"'
-        )
-    elif lines[0] == lines[1]:
-        mend = f'"{first.source.labels[0]}" and "{second.source.labels[0]}" need names of their own'
-    raise InputError(
-        f"{first.place} {lines[0]} and {there} {lines[1]}: give {tag.row.tag} two values at one "
-        f"time, {readings[pair[0]]:.12g} and {readings[pair[1]]:.12g}; {mend}"
-    )

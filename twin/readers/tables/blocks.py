@@ -117,6 +117,7 @@ class Block(Table):
             return np.full(len(self), np.nan), every
         if self._decimal == ".":
             with suppress(pa.ArrowInvalid):
+                array[:100].cast(pa.float64())  # Arrow is slow to fail on a million
                 return array.cast(pa.float64()).to_numpy(
                     zero_copy_only=False, writable=True
                 ), every[:0]

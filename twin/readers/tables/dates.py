@@ -43,7 +43,10 @@ _DATE = (
     rf"|{_MONTH}[-/. ]*\d\d?(?:st|nd|rd|th)?[-/, ]+(?:\d{{4}}|\d\d)"
 )
 _HALF = r"\s?[ap]\.?m\.?"
-_TIME = rf"\d\d?[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?:{_HALF})?|\d\d?{_HALF}|\d{{6}}|\d{{4}}|\d\d?"
+_TIME = (
+    rf"\d\d?[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+|:\d{{3}})?)?(?:{_HALF})?"
+    rf"|\d\d?{_HALF}|\d{{6}}|\d{{4}}|\d\d?"
+)
 _ZONE = r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,4}"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,?\s+"
 _STAMP = re.compile(rf"(?:{_WEEKDAY})?({_DATE})(?:(?:,?\s+|[T_:]|\s+-\s+)(\d.*))?", re.I)
@@ -103,6 +106,8 @@ def parse_date(text: str, order: str) -> dt.date | None:
 
 
 def parse_clock(text: str) -> Clock | None:
+    # Java adds the zone's name to an offset. German meters call the autumn's hours 2A and 2B.
+    text = re.sub(r"(?<=\d)\[[\w/+-]+\]$|(?<=^2)[AB](?=:)|(?<=^02)[AB](?=:)", "", text)
     match = _CLOCK.fullmatch(text)
     if not match or (seconds := _seconds(match["time"])) is None:
         return None

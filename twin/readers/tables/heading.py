@@ -16,6 +16,7 @@ SAMPLE_ROWS = 300
 _MODELICA = re.compile(r"(double|float) +\w+ *\( *\d+")  # declares a matrix, and names no column
 _UNITS_LABEL = re.compile(r"(eng(ineering|\.)? ?)?(units?|einheit(en)?|uom)\W*")
 _TAGS_LABEL = re.compile(r"(tag|point|variable|signal|channel|kanal)s? ?(name|id)?\W*|name\W*")
+_COLUMN_WORD = re.compile(r"value|wert|quality|qualität|status|time|timestamp|zeit|avg|average")
 
 
 class Heading(NamedTuple):
@@ -113,6 +114,7 @@ def _is_units(row: Sequence[str], other: Sequence[str]) -> bool:
     known = sum(bool(parse_unit(cell) or re.fullmatch(r"\[.*\]", cell)) for cell in cells)
     # Right below names whose first cell has none below it, even unknown words are units.
     is_short = not row[0] and bool(other[0]) and all(len(cell) < 10 for cell in cells)
+    is_short &= not any(map(_COLUMN_WORD.fullmatch, map(fold, cells)))
     return bool(cells) and (3 * known >= len(cells) or is_short)
 
 

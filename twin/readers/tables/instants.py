@@ -87,6 +87,7 @@ class Instants:
         if array is not None and not array.null_count:
             if not _is_typed(array):
                 with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                    array[:1].cast(pa.timestamp("ns"))  # Arrow is slow to fail on a million
                     array = array.cast(pa.timestamp("ns"))
             if _is_typed(array):
                 return pd.DatetimeIndex(array.to_pandas()).as_unit("ns")

@@ -11,6 +11,7 @@ from twin.errors import InputError
 from twin.readers.tables.zones import clock_change
 
 HOUR_NS = 3600 * 10**9
+QUARTER_NS = HOUR_NS // 4
 USUAL_STEPS = 10  # a gap that exceeds an hour by more than these is an outage, and no clock change
 NAT = np.iinfo(np.int64).min
 
@@ -48,8 +49,7 @@ class LocalClock:
         return found[carried:]
 
     def _localized(self, walls: Ints, tags: Ints) -> tuple[Ints, Bools]:
-        wall = pd.DatetimeIndex(walls.view("M8[ns]"))
-        found = wall.tz_localize(self._zone, ambiguous="NaT", nonexistent="NaT").asi8.copy()
+        found = localized(walls, self._zone, None)
         doubtful = found == NAT
         rows = np.flatnonzero(doubtful)
         if len(rows):
@@ -60,9 +60,8 @@ class LocalClock:
                 own = days == day
                 is_later[own] = _second_pass(forward[own], tags[rows][own], rows[own])
             summer = is_later == self._is_newest_first
-            found[rows] = (
-                wall[rows].tz_localize(self._zone, ambiguous=summer, nonexistent="NaT").asi8
-            )
+            both = (localized(walls[rows], self._zone, each) for each in (True, False))
+            found[rows] = np.where(summer, *both)
         return found, doubtful
 
     def _refuse_changes(
@@ -70,7 +69,7 @@ class LocalClock:
     ) -> None:
         mend = 'set timezone, such as "{}", or to "UTC" if the stamps know no daylight saving'
         forward = -steps if self._is_newest_first else steps
-        for row in np.flatnonzero((forward < -HOUR_NS / 4) & (forward > -HOUR_NS))[:100]:
+        for row in np.flatnonzero((forward < -QUARTER_NS) & (forward > -HOUR_NS))[:100]:
             zones = {clock_change(pd.Timestamp(each), back=True) for each in walls[row : row + 2]}
             if None not in zones and (tags[row] == tags[row + 1] or (forward < 0).mean() < 0.1):
                 raise InputError(
@@ -92,6 +91,17 @@ class LocalClock:
                     f"{quote(int(np.argmax(walls == distinct[at + 1])))} follows the hour that "
                     f"clocks skip in spring; {mend.format(zone)}"
                 )
+
+
+def localized(walls: Ints, zone: dt.tzinfo | None, is_summer: bool | None) -> Ints:
+    """NAT for a reading that the clock skips, and without ``is_summer`` for one that it repeats.
+
+    pandas asks the zone about each reading, but clocks change only on the quarter hour.
+    """
+    codes, quarters = pd.factorize(walls // QUARTER_NS * QUARTER_NS)
+    choice = "NaT" if is_summer is None else np.full(len(quarters), is_summer)
+    found = pd.DatetimeIndex(quarters.view("M8[ns]")).tz_localize(zone, choice, "NaT").asi8
+    return np.where((found == NAT)[codes], NAT, walls + (found - quarters)[codes])
 
 
 def _second_pass(readings: Ints, tags: Ints, rows: Ints) -> Bools:

@@ -1,6 +1,7 @@
 """Channels as a tag map may write them: with the names that the user's network file has."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ _GENERATING = ("gen", "sgen", "ext_grid")
 
 
 def folded(name: str) -> str:
-    return "".join(name.split()).casefold()
+    return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
 class Named(NamedTuple):
