@@ -71,7 +71,7 @@ def test_a_draft_finds_channels_units_and_signs_and_marks_them_as_guesses(ring, 
 
 def test_a_draft_takes_the_networks_of_a_scenario_that_exists(command):
     Path("town.toml").write_text('[gas]\nnetwork = "gas5"\n[heat]\nnetwork = "heat8"\n')
-    levels = {"N2_PT (bar)": 28.2, "N3_FT (m3/h)": 8000, "DH.N3.TempRL (°C)": 50}
+    levels = {"=N2_PT (bar)": 28.2, "N3_FT (m3/h)": 8000, "DH.N3.TempRL (°C)": 50}
     export = varied(levels).assign(**{"DH.N3.Energy (kWh)": 1000 + 30 * np.arange(40)})
     export.to_csv("export.csv")
     assert command("init", "town", "--from", "export.csv")[0] == 0
@@ -81,7 +81,9 @@ def test_a_draft_takes_the_networks_of_a_scenario_that_exists(command):
         ["heat/node/3/t_return", "°C"],
         ["heat/node/3/load", "kWh counter"],
     ]
-    assert command("check", "town.toml", "export.csv")[0] == 0
+    assert "\n'=N2_PT," in Path("tags.csv").read_text(encoding="utf-8")
+    status, out, _ = command("check", "town.toml", "export.csv")
+    assert (status, "has nothing of" in out) == (0, False)
 
 
 def test_without_a_network_a_draft_has_the_tags_and_their_units(command):

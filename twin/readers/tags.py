@@ -57,6 +57,7 @@ def _row(table: Table, number: int, text: dict[str, str]) -> TagRow:
     where = table.where(number)
     if not text["tag"]:
         raise InputError(f"{where}: has no tag; enter the name that the recording uses")
+    text["tag"] = re.sub(r"^'(?=[=+@-])", "", text["tag"])  # which keeps it from being a formula
     if is_missing(text["channel"]):
         return TagRow(where, text["tag"], "")
     text |= {key: "" for key in OPTIONAL if text[key].casefold() in NO_UNIT}

@@ -5,7 +5,7 @@ import io
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -130,5 +130,11 @@ def _scenario(path: Path, tables: dict[str, Any], recording: dict[str, Any], dra
 
 def _table(rows: Sequence[Row]) -> str:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerows([[each.name for each in fields(Row)], *map(astuple, rows)])
+    writer.writerows([[each.name for each in fields(Row)], *map(_cells, rows)])
     return text.getvalue()
+
+
+def _cells(row: Row) -> tuple[str, ...]:
+    """A spreadsheet would take a designation such as =E1+Q1 for a formula."""
+    tag, description = (re.sub(r"^(?=[=+@-])", "'", each) for each in (row.tag, row.description))
+    return astuple(replace(row, tag=tag, description=description))
