@@ -84,7 +84,7 @@ class NetworkView:
     posterior: Posterior | None = None  # None if the reference is the true states
     # A grid without a history: a root of its voltages' range, as far as its file tells.
     assumed_range: Floats | None = None
-    _by_drivers: dict[tuple[int, float], Floats] = field(default_factory=dict, init=False)
+    _by_drivers: dict[tuple[int, int], Floats] = field(default_factory=dict, init=False)
 
     @property
     def model(self) -> NetworkModel:
@@ -160,7 +160,7 @@ class NetworkView:
 
     def by_drivers(self, model: NetworkModel, step_s: float) -> Floats:
         """How an error in the drivers enters the state in one step, at the typical state."""
-        key = (id(model), round(step_s, 3))
+        key = (id(model), ticks(step_s))
         if key not in self._by_drivers:
             self._by_drivers[key] = model.linearise(
                 self.typical_state, self.typical_drivers.mean, step_s

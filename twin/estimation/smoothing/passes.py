@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag, cholesky, lapack
 
 from twin.arrays import Bools, Floats, Ints
+from twin.clock import seconds, ticks
 from twin.estimation.filters.belief import Belief, row_squares, triangularize
 from twin.estimation.functions import Measurement
 from twin.estimation.models.turned import Turned, across
@@ -118,7 +119,7 @@ class Smoother:
                 state, covariance = self._start(readings)
                 by_state, by_drivers, steps = 0 * covariance, self.by_usual, 0.0
             else:
-                step_s = round(time_s - archive.times_s[number - 1], 3)
+                step_s = seconds(ticks(float(time_s - archive.times_s[number - 1])))
                 steps, before = step_s / view.step_s, state[: self.states, :1]
                 off = model.observe(before, view.driver_rows)[:, 0] - known.usual
                 kept = np.exp(-steps / MEMORY_STEPS)
