@@ -97,7 +97,7 @@ def main() -> None:
     parser.add_argument("--days", type=float, default=36.5, help="of the export, history included")
     parser.add_argument("--history", default="2h")
     parser.add_argument("--estimator", default="wls")
-    parser.add_argument("--folder", help="where to work; a year needs 40 GB, which is freed again")
+    parser.add_argument("--folder", help="where to work; a year needs 25 GB, which is freed again")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="long-replay-", dir=options.folder) as name:
         folder, minutes = Path(name).absolute(), round(options.days * MINUTES_A_DAY)
