@@ -86,7 +86,7 @@ def stepper(study, kind):
     unknowns = physics.start(np.concatenate(list(given.values())))
 
     def solve(step_s, kg_s, ground_c):
-        given["load"][1], given["ground-temperature"][0] = kg_s, ground_c
+        given["water-flow"][1], given["ground-temperature"][0] = kg_s, ground_c
         rest = unknowns[physics.memory], np.concatenate(list(given.values())), step_s
         count = len(unknowns)
         for _ in range(4):

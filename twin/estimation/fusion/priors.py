@@ -93,7 +93,12 @@ PRIORS = {
     "supply-temperature": Prior(_moving(0.15, 0.01, 0.05, 0.005), Jump("supply-step", 0.2, 0.1)),
     "outlet-temperature": Prior(_moving(0.05, 0.002, 0.05), Jump("", 0.2, 0.1)),
     "ground-temperature": Prior((Motion(3.0, walk=0.1),)),
+    # One substation's valve shuts, opens and heats a tank within minutes, whatever the others do.
+    "water-flow": Prior(_moving(0.5, 0.02, 0.5, 0.3), Jump("load-step", 1.0, 1.0)),
+    "outdoor-temperature": Prior(_moving(10.0, 0.3, 2.0, 0.2), Jump("", 3.0, 0.1)),
+    "ambient-temperature": Prior(_moving(3.0, 0.0, 1.0)),  # of a room or a duct
     "heat-loss": _parameter(0.2),
+    "insulation": _parameter(0.2),  # what all buried pipes' losses share
     "heat-capacity": _parameter(0.05),
     "heat-source": _switch("heat-source-loss"),
 }

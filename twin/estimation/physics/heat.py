@@ -35,6 +35,7 @@ class HeatPhysics(Physics):
         self._add_sources()
         self._add_continuity()
         self._add_mixing()
+        self._add_losses()
         self._add_channels()
         both = np.tile(at.filled, 2)
         mass_kg = network.water_kg + network.wall_kg
@@ -57,13 +58,17 @@ class HeatPhysics(Physics):
         given = {kind: vector[places] for kind, places in at.given.items()}
         edges_c = given["supply-temperature"], given["outlet-temperature"], vector[at.ground]
         edges = Edges(*(each[:, None] for each in edges_c))
-        load_mw = given["load"] * self._network.mw_per_demand
+        load_mw = vector[at.demand] * self._network.mw_per_demand
         flows = at.design_flows(load_mw, edges)
         sides_c = np.array([[edges.t_source.max()], [edges.t_outlet.min()]])
-        for each in (*at.nodes, at.inside, *at.mean_tips):
-            vector[each.reshape(2, -1)] = sides_c if given["heat-source"].any() else edges.t_ground
+        if not given["heat-source"].any():
+            sides_c[:] = edges.t_ground
+        pipes_c = sides_c.repeat(len(at.filled))
+        vector[at.nodes], vector[at.mean_tips] = sides_c, pipes_c
+        vector[at.inside] = pipes_c.repeat(at.points)
         vector[at.source_c], vector[at.outlet_c] = edges.t_source.T, edges.t_outlet.T
         vector[at.flow], vector[at.drawn] = flows.pipes.T, flows.consumers.T
+        vector[at.loss] = given["heat-loss"][at.filled]
         vector[at.pumped] = flows.sources.T
         vector[at.totals] = load_mw.sum(), flows.consumers.sum(), 0.0
         vector[at.vacant] = np.cumprod(np.r_[1.0, 1 - given["heat-source"][at.heirs]])
@@ -99,8 +104,8 @@ class HeatPhysics(Physics):
         terms.add_linear(at.outlet_c[0], 1.0, given["outlet-temperature"])
         drop = at.nodes[0, 0, self._network.load_nodes], given["outlet-temperature"]
         mw, valve = self._network.mw_per_demand, at.hydraulics.drawn_kg_s
-        terms.add(at.drawn[0], lambda load, *drop: valve(mw * load, *drop), given["load"], *drop)
-        terms.add_linear(at.totals[0], mw, given["load"])
+        terms.add(at.drawn[0], lambda load, *drop: valve(mw * load, *drop), at.demand, *drop)
+        terms.add_linear(at.totals[0], mw, at.demand)
         terms.add_linear(at.totals[1], 1.0, at.drawn[0])
 
     def _add_sources(self) -> None:
@@ -173,6 +178,15 @@ class HeatPhysics(Physics):
         supply, back = at.nodes[:, :, network.load_nodes].swapaxes(0, 1)
         terms.add_inflow(back, returned, at.drawn[flows], at.outlet_c[times], supply)
 
+    def _add_losses(self) -> None:
+        """Buried pipes share their make, their age and their soil, and so a part of their error."""
+        at, is_indoors = self._at, self._network.is_indoors[self._at.filled]
+
+        def factor(own: Any, common: Any) -> Any:
+            return own * np.where(is_indoors, 1.0, common)
+
+        self._terms.add(at.loss, factor, at.given["heat-loss"][at.filled], at.given["insulation"])
+
     def _place_pipes(self) -> tuple[Ints, Ints, Ints]:
         """A return pipe is drawn the other way, so that its flow has its supply pipe's sign."""
         network, at, given, filled = self._network, self._at, self._at.given, self._at.filled
@@ -183,7 +197,7 @@ class HeatPhysics(Physics):
             for nodes in at.nodes[1:]
         ]
         others += [at.flow[1, filled], at.around[filled]]
-        others += [given["heat-loss"][filled], given["heat-capacity"][filled]]
+        others += [at.loss, given["heat-capacity"][filled]]
         stacked = np.reshape(np.broadcast_arrays(*others), (len(others), -1))
         return self._pipes.place(at.inside, at.mean_tips, at.old[at.inside], stacked)
 
@@ -202,7 +216,7 @@ class HeatPhysics(Physics):
             (rows("t_outlet", network.loads), given["outlet-temperature"]),
             (np.array([row.get(network.edge_channels("t_ground")[0], -1)]), at.ground),
             (rows("flow", network.pipes, "pipe"), at.flow[0]),
-            (rows("flow", network.loads), np.where(network.is_by_flow, given["load"], at.drawn[0])),
+            (rows("flow", network.loads), np.where(network.is_by_flow, at.demand, at.drawn[0])),
             (rows("flow", network.sources), at.pumped[0]),
         ):
             terms.add_linear(these[these >= 0], 1.0, shown[these >= 0])

@@ -1,5 +1,6 @@
 """The unknowns and the inputs of a heat network's equations, and the place of each in a vector."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,7 @@ class Layout:
         # The demand, the consumers' flow, and what the sources with a fixed share offer.
         self.totals = np.r_[new(kg_s * MW_PER_KG_S_K * kelvin, 1), new(kg_s, 2)]
         self.vacant = new(2.0, sources + 1)  # whether all of the heirs before this one are off
+        self.loss = new(2.0, len(filled))  # the factor on each pipe's, from all causes
         self.scale = np.array(scales)
 
         self.moving = np.hstack([self.source_c, self.outlet_c, self.pumped, self.drawn])
@@ -62,9 +64,10 @@ class Layout:
         self.old = np.zeros(len(scales), dtype=np.intp)
         self.old[self.memory] = new(0.0, len(self.memory))
         self.given = {group.kind: new(0.0, len(group.nominal)) for group in self.inputs}
-        self.ground = self.given[
-            "outdoor-temperature" if network.outdoors else "ground-temperature"
-        ]
+        self.demand = np.zeros(loads, dtype=np.intp)
+        self.demand[~network.is_by_flow] = self.given.get("load", 0)
+        self.demand[network.is_by_flow] = self.given.get("water-flow", 0)
+        self.ground = self.given[_around(network)[0]]
         self.around = self.ground.repeat(len(network.pipes))  # the temperature round each pipe
         self.around[network.is_indoors] = self.given.get("ambient-temperature", 0)
 
@@ -81,21 +84,29 @@ def _sizes_mw(network: HeatNetwork) -> Floats:
     return np.maximum(network.load_mw, LEAST_LOAD * np.median(used_mw) if used_mw.size else 1e-9)
 
 
+def _around(network: HeatNetwork) -> tuple[str, list[str]]:
+    if network.outdoors:
+        return "outdoor-temperature", ["heat/air/all"]
+    return "ground-temperature", ["heat/ground/all"]
+
+
 def _inputs(model: HeatModel, size_mw: Floats) -> list[Inputs]:
     network, drop_k = model.network, model.network.least_drop_k
     loads, sources = ([f"heat/node/{n}" for n in ids] for ids in (network.loads, network.sources))
     pipes = [f"heat/pipe/{pipe}" for pipe in network.pipes]
     sides = [f"heat/node/{n}/t_{side}" for side in ("supply", "return") for n in network.nodes]
     demand = (model.nominal_drivers * model.announced)[: len(loads)]
-    around = ("ground-temperature", ["heat/ground/all"])
-    if network.outdoors:
-        around = ("outdoor-temperature", ["heat/air/all"])
+    size = size_mw / network.mw_per_demand
     groups: list[tuple[str, list[str], Any, Any]] = [
-        ("load", loads, demand, size_mw / network.mw_per_demand),
+        *(
+            (kind, list(compress(loads, these)), demand[these], size[these])
+            for kind, these in (("load", ~network.is_by_flow), ("water-flow", network.is_by_flow))
+        ),
         ("supply-temperature", sources, network.supply_c, drop_k),
         ("outlet-temperature", loads, network.outlet_c, drop_k),
-        (*around, network.ground_c, 1.0),
+        (*_around(network), network.ground_c, 1.0),
         ("heat-loss", pipes, 1.0, 1.0),
+        ("insulation", ["heat/pipe/all"], 1.0, 1.0),  # a factor on the loss of all but indoor pipes
         ("heat-capacity", pipes, 1.0, 1.0),
         ("heat-source", sources, network.share > 0, 1.0),
         ("mismatch", sides, 0.0, MISMATCH * drop_k),
@@ -106,4 +117,5 @@ def _inputs(model: HeatModel, size_mw: Floats) -> list[Inputs]:
     return [
         Inputs(kind, names, np.full(len(names), nominal, float), np.full(len(names), size, float))
         for kind, names, nominal, size in groups
+        if names
     ]

@@ -96,8 +96,9 @@ class Hydraulics:
         kg_s: Floats = load_mw / (MW_PER_KG_S_K * drop_k)
         if (cutoff := self.network.cutoff_kg_s) is None:
             return kg_s
-        share = kg_s / np.where(cutoff > 0, cutoff, 1.0) - 1  # a ramp, as filters need no jumps
-        return kg_s * np.where(cutoff > 0, np.minimum(np.maximum(share, 0.0), 1.0), 1.0)
+        # A smooth ramp: a filter that stood on a kink at the cut-off would take its slope for real.
+        ramp = np.minimum(np.maximum(kg_s / np.where(cutoff > 0, cutoff, 1.0) - 1, 0.0), 1.0)
+        return kg_s * np.where(cutoff > 0, ramp**2 * (3 - 2 * ramp), 1.0)
 
     def imbalance(self, pipes: Floats) -> tuple[Floats, Floats]:
         """The sum of pressure drops round each loop in bar, and its slopes at ``loop_pattern``."""
