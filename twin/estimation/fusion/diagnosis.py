@@ -40,7 +40,7 @@ def diagnosis(log: Log, others: list[Log]) -> tuple[str, float | None]:
     shapes = [("bias", float(error.mean()), log.estimate + error.mean())]
     if len(value) > 3:
         slope, offset = np.polyfit(hours[np.isfinite(log.value)], error, 1)
-        factor = value @ estimate / (estimate @ estimate)
+        factor = float(value @ estimate / (estimate @ estimate))
         shapes += [
             ("scale", factor, factor * log.estimate),
             ("drift", slope, log.estimate + offset + slope * hours),

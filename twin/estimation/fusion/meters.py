@@ -26,6 +26,8 @@ class Meters:
     ) -> None:
         """``rows`` are the measured ones of ``channels``."""
         self.rows, self.names = rows, [channels[row] for row in rows]
+        self.sensor_of = np.full(len(channels), -1)
+        self.sensor_of[rows] = np.arange(len(rows))
         own = [known.get(name, UNKNOWN) for name in self.names]
         number = dict(zip(self.names, rows.tolist(), strict=True))
         self._other = np.array([number.get(e.other, 0) for e in own], dtype=np.intp)

@@ -87,9 +87,7 @@ class Standing:
         }
 
 
-def calibrations(
-    states: States, mean: Floats, variance: Floats, prior: Floats
-) -> list[Calibration]:
+def calibrations(states: States, mean: Floats, variance: Floats) -> list[Calibration]:
     found = []
     for at, state in enumerate(states.table):
         is_sensor = states.lasting.start <= at < states.lasting.stop
@@ -98,7 +96,7 @@ def calibrations(
             size = state.size * (100 if unit == "%" else 1)
             value, std, before = (
                 float(size * each)
-                for each in (mean[at], max(variance[at], 0) ** 0.5, prior[at] ** 0.5)
+                for each in (mean[at], max(variance[at], 0) ** 0.5, states.initial[at] ** 0.5)
             )
             found.append(Calibration(state.element, state.kind, value, std, unit, before))
     return found

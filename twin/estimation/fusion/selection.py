@@ -90,11 +90,12 @@ class Explanation:
             promise = np.where(best._is_open & ~barred, best.promise(), 0.0)
             if promise.max(initial=0.0) <= 0:
                 break
-            trial = best._with(promise.argmax(keepdims=True), True)._pruned(promise.argmax())
+            number = int(promise.argmax())
+            trial = best._with(np.array([number]), True)._pruned(number)
             if trial.gain > best.gain + NEGLIGIBLE:
                 best = trial
             else:
-                barred[promise.argmax()], refusals = True, refusals + 1
+                barred[number], refusals = True, refusals + 1
         return best
 
     def reconsidered(self, since: int) -> "Explanation":
@@ -190,10 +191,10 @@ class Explanation:
         suspects["active"][numbers], suspects["width"][numbers] = active, self._widths[numbers]
         return Explanation(*self._problem, suspects)
 
-    def _pruned(self, spared: np.intp | int = -1) -> "Explanation":
+    def _pruned(self, spared: int = -1) -> "Explanation":
         pruned = self
         while (
             len(active := pruned.active[pruned.active != spared]) and pruned.odds[active].min() < 0
         ):
-            pruned = pruned._with(active[pruned.odds[active].argmin(keepdims=True)], False)
+            pruned = pruned._with(active[[pruned.odds[active].argmin()]], False)
         return pruned

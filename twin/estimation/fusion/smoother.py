@@ -96,16 +96,16 @@ class _Reviser:
 
     def _moments(self, held: Held, fitted: Floats, amplitudes: Floats) -> tuple[Floats, Floats]:
         """A phasor follows a revision of the common angle on its circle, not on the tangent."""
-        changes, orders = held.effects @ amplitudes, self._tracker.orders
+        changes, orders = held.effects @ amplitudes, self._tracker.turning.orders
         changes[:, 0] += held.shift
         turning, angle_variance = held.slopes[:-1] @ held.slopes[-1], held.variance[-1]
-        turn = changes[-1, 0] * orders * self._tracker.is_part
+        turn = changes[-1, 0] * orders * self._tracker.turning.is_part
         turned = fitted * np.cos(turn) + turning / orders * (np.sin(turn) - turn)
         variance = (
             held.variance[:-1].clip(0) + (fitted * orders * np.sin(turn)) ** 2 * angle_variance
         )
         spread = Spread(variance, changes[:-1], turning, angle_variance)
-        return self._tracker.moments(turned, slice(None), spread)
+        return self._tracker.turning.moments(turned, slice(None), spread)
 
 
 class Listener(list[tuple[float, Mapping[str, Readings]]]):

@@ -13,6 +13,7 @@ from twin.clock import DAY_S
 from twin.estimation.fusion.priors import DAILY, FREQUENCY, HOUR_S, PRIORS, WIDEST_RAD, Jump, Motion
 from twin.estimation.physics.base import Inputs
 
+RESTART_SHARE = 0.25  # of a level's first variance, which is new at a new start
 NO_JUMP = Jump("", 0.0, 0.0)
 
 
@@ -132,6 +133,13 @@ class States:
         )
         variance[self.angle] = variance[self.angle].clip(max=WIDEST_RAD**2)
         return Transition(decay, variance, self.angle, 2 * pi * min(step_s, FREQUENCY.memory_s))
+
+    def restart(self, scale: Floats) -> Transition:
+        """Over a gap of unknown length: levels loosen, constants stay, and all else is lost."""
+        is_lost, loosened = self.fades | (self.initial == 0), RESTART_SHARE * self.moves
+        variance = np.where(is_lost, scale, loosened) * self.initial
+        variance[self.angle] = self.initial[self.angle]
+        return Transition(np.sqrt(1 - loosened) * ~is_lost, variance, self.angle, 0.0)
 
     def inputs(self, time_s: float, nominal: Floats, state: Floats) -> Floats:
         return (nominal + self._own_rows @ state) * self._demand_at(time_s, state)[0]

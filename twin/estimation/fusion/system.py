@@ -165,7 +165,7 @@ class System:
 
 def factorised(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
     try:
-        return splu(sparse.csc_array(matrix)).solve  # type: ignore[no-any-return]
+        return splu(sparse.csc_array(matrix)).solve
     except RuntimeError as error:
         raise np.linalg.LinAlgError(error) from error
 
