@@ -8,17 +8,18 @@ import numpy as np
 
 from twin.arrays import Floats
 from twin.estimation.checks import chi_square_limit
-from twin.estimation.fusion.belief import BIAS, Belief, Suspects, Update
+from twin.estimation.fusion.belief import BIAS, JUMP, Belief, Suspects, Update
 from twin.estimation.fusion.screening import Screen, threshold
 from twin.estimation.fusion.selection import Explanation
 from twin.estimation.fusion.system import Moment, Point, System
 
-MOST_ITERATIONS = 16
+MOST_ITERATIONS = 20
 MOST_SEARCHES = 6  # for suspects, in one iteration
 MOST_SUSPECTS = 250
 # The largest change of a whitened residual from one iteration to the next, in σ: small enough to
 # stop at, and so large that the slopes are taken anew.
 CONVERGED, CURVED = 0.3, 3.0
+BENT, MOST_BENDS = 30.0, 4  # the same by which the equations move a reading, and how often
 SHORT_STEP = 0.02  # of the unknowns' scale: its square no longer matters
 TRIALS = 2  # switches that are fitted in full, of each way to rank them
 MOST_WEIGHED = 8  # switches that are ranked by their slopes
@@ -62,6 +63,9 @@ class Fitter:
         """Switches are tried where they could beat the first fit. If the surprise is still
         ``alarming``, so is a new start, at which everything may have jumped."""
         best = self._fitted(self._prior, start, self._prior.suspects)
+        if (unrest := self._unrest(best)).any():
+            self._prior = self._prior.rescaled(0 * unrest, unrest)
+            best = self._fitted(self._prior, start, self._prior.suspects)
         for _ in range(MOST_SWITCHED):
             fits = [best]
             for suspects in self._switchings(best, start, alarming):
@@ -83,10 +87,28 @@ class Fitter:
                     best = anew._replace(restarted=True)
         return best
 
+    def _unrest(self, fit: Fit) -> Floats:
+        """A variance for the pipes' memory. A jump may have come at any time since the last scan,
+        so the pipes may be anywhere between not having felt it and having felt it for long."""
+        system, suspects = self._system, fit.explanation.suspects
+        variance, is_now = np.zeros(len(self._mean)), suspects["start"] == self._scan.number
+        if (
+            len(system.memory)
+            and self._moment.step_s < np.inf
+            and (is_now & suspects["active"]).any()
+        ):
+            is_fault = is_now & (suspects["kind"] != JUMP)
+            jumped = fit.update.solution(fit.explanation.without(is_fault).best(is_fault).change)
+            memory = system.states.memory
+            variance[memory] = (jumped.unknowns[system.memory] - self._mean[memory]) ** 2
+        return variance
+
     def _fitted(self, prior: Belief, point: Point, suspects: Suspects) -> Fit:
         system, moment, scan = self._system, self._moment, self._scan
         suspects = self._screen.repriced(suspects)
         limit, update, last = chi_square_limit(max(len(scan.sensors), 1)), None, np.empty(0)
+        rows, sigma = system.meters.rows[scan.sensors], np.sqrt(scan.variance)
+        relinearised = 0
         for _ in range(MOST_ITERATIONS):
             if is_new := update is None:
                 linear, residuals, channels = system.linearised(moment, point)
@@ -104,6 +126,8 @@ class Fitter:
             if not len(self.predicted):
                 self.predicted = channels + update.correction()
             drift = np.inf if is_new else abs(update.residual - last).max(initial=0.0)
+            # The residual is whitened by the prior, which may be far wider than the readings.
+            bent = abs(update.correction()[rows] / sigma).max(initial=0.0) if not is_new else 0.0
             explanation, last = _explained(update, suspects), update.residual
             if drift < CONVERGED or update.misfit(explanation.change) > limit:
                 explanation = self._searched(update, explanation)
@@ -118,10 +142,10 @@ class Fitter:
                 )
             )
             fit = Fit(update, explanation, point, bool(drift < CONVERGED and reach < SHORT_STEP))
-            if fit.converged:
+            if reach > 1 or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
+                update, relinearised = None, relinearised + 1
+            elif fit.converged:
                 break
-            if reach > 1 or CURVED < drift < np.inf:
-                update = None
         return fit
 
     def _searched(self, update: Update, explanation: Explanation) -> Explanation:

@@ -105,8 +105,11 @@ class Explanation:
         found, recent = [self], self.active[is_recent[self.active]]
         for barred in (is_recent & is_jump, is_recent & ~is_jump) if len(recent) > 1 else ():
             if barred[recent].sum() > 1:
-                found.append(self._with(recent[barred[recent]], False).best(barred).best())
+                found.append(self.without(barred).best(barred).best())
         return max(found, key=lambda each: each.gain)
+
+    def without(self, these: Bools) -> "Explanation":
+        return self._with(self.active[these[self.active]], False)
 
     def promise(self) -> Floats:
         """About the log odds of each inactive suspect, if those that it replaces were dropped."""

@@ -51,7 +51,7 @@ class System:
         self.channels_of = dict(zip(names, _slices([len(p.channels) for p in parts]), strict=True))
         self.channels = [channel for part in parts for channel in part.channels]
         self.scale = np.concatenate([part.scale for part in parts])
-        self._memory = np.concatenate(
+        self.memory = np.concatenate(
             [p.memory + at.start for p, at in zip(parts, self._unknowns, strict=True)]
         )
         measured = [
@@ -62,7 +62,7 @@ class System:
         inputs = [
             (name, each) for name, part in zip(names, parts, strict=True) for each in part.inputs
         ]
-        self.states = States(inputs, self.meters.states, len(self._memory), self.step_s)
+        self.states = States(inputs, self.meters.states, len(self.memory), self.step_s)
 
         listed = [(each.kind, element) for _, each in inputs for element in each.elements]
         links = [
@@ -111,7 +111,7 @@ class System:
             for _ in self.names[1:]:
                 matrix = own + through @ matrix[size:]
         by_errors = self.meters.slopes(channels, states.lasting.start, states.count)
-        return Linearised(matrix, by_errors, self.meters.rows, self._memory), residuals, channels
+        return Linearised(matrix, by_errors, self.meters.rows, self.memory), residuals, channels
 
     def solved(self, moment: Moment, state: Floats, guess: Floats | None = None) -> Point:
         """Newton's method for the unknowns at these states, as far as it gets."""
