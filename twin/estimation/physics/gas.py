@@ -30,7 +30,11 @@ class GasPhysics(Physics):
         self._equations = equations = Equations(network, length_m / LEAST_CELLS if few else np.inf)
         self.channels, self._readout, self._offset = equations.readout()
         self.memory, highest = np.arange(equations.first_link), equations.held.max()
-        self.scale = np.full(equations.size, np.inf)
+        demand = abs(network.load_kg_s)
+        # Near zero a flow has no slope, and a free step would overshoot many times over.
+        self.scale = np.full(
+            equations.size, max(2 * demand.max(initial=0), NEWTON_SHARE * demand.sum()) or np.inf
+        )
         self.scale[: equations.pressures] = NEWTON_SHARE * highest
         cells = [last - first for first, last in equations.pipe_faces]
         self._pipe = np.repeat(np.arange(len(cells)), cells)
@@ -99,7 +103,7 @@ class GasPhysics(Physics):
         for share in LOAD_SHARES:
             with suppress(RunError):
                 return steady_state(equations, share * inputs[self._load_at])
-        return np.where(np.isfinite(self.scale), equations.held.max(), 0.0)
+        return equations.held.max() * (np.arange(equations.size) < equations.pressures)
 
     def evaluate(self, unknowns: Floats, before: Floats, inputs: Floats, step_s: float) -> Floats:
         equations, friction = self._equations, inputs[self._of_friction][self._pipe]
