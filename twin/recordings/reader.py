@@ -77,8 +77,8 @@ class RunsOwn(Recorded):
         parts = sorted(path.glob("part-*.parquet")) if path.is_dir() else [path]
         with suppress(OSError, pa.ArrowException):
             if parts and pq.read_schema(parts[0]).equals(TABLES["measurements"]):
-                with pq.ParquetFile(parts[0]) as file:
-                    first = next(file.iter_batches(columns=["time"]), None)
+                with pq.ParquetFile(parts[0], pre_buffer=False) as file:
+                    first = next(file.iter_batches(columns=["time"], use_threads=False), None)
                 times_s = np.empty(0) if first is None else first["time"].to_numpy(False)
                 if ((times_s >= 0) & (times_s <= UNIX_S)).all():
                     return parts
@@ -89,8 +89,8 @@ class RunsOwn(Recorded):
         self.notes.clear()
         for part in self._parts:
             with pq.ParquetFile(part, pre_buffer=False) as file:
-                for batch in file.iter_batches(PIECE):
-                    samples = batch.to_pandas()
+                for batch in file.iter_batches(PIECE, use_threads=False):
+                    samples = batch.to_pandas(use_threads=False)
                     channels = pd.Categorical(samples["channel"], categories=self.measured)
                     unused |= dict.fromkeys(map(str, samples["channel"][channels.isna()].unique()))
                     samples = samples.assign(channel=channels).dropna(subset="channel")

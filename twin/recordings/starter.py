@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import re
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from twin.readers.files import read_bytes
 from twin.recordings.draft import Draft, Row
 from twin.recordings.export_file import Form
 from twin.recordings.reader import files_of, form_of
+from twin.scenario.estimators import MOST_PIPE_STATES
 from twin.scenario.layers import read_layers
 from twin.scenario.schema.recording import Recording
 from twin.scenario.schema.top import NETWORKS
@@ -62,7 +64,7 @@ def start_from(name: str, exports: Sequence[Path], networks: Sequence[str], give
     draft = Draft(files_of(list(exports), study.files() if study else ()), form, study)
     recording = {"tags": TAGS_FILE} | {k: v for k, v in given._asdict().items() if v}
     if not data:
-        write_starter(name, _scenario(path, tables, recording, draft))
+        write_starter(name, _scenario(path, tables, recording, draft, _estimators(study)))
     elif "recording" not in data:
         with path.open("a", encoding="utf-8") as file:
             file.write("\n" + tomli_w.dumps({"recording": recording}))
@@ -107,7 +109,19 @@ def _network(name: str) -> tuple[str, dict[str, str]]:
     return kind, {"network": name}
 
 
-def _scenario(path: Path, tables: dict[str, Any], recording: dict[str, Any], draft: Draft) -> str:
+def _estimators(study: Study | None) -> list[str]:
+    """fusion, and a static rival where the pipe networks are small enough for one."""
+    piped = [site for name, site in study.sites.items() if name != "power"] if study else []
+    return ["robust-wls"] * all(site.states <= MOST_PIPE_STATES for site in piped) + ["fusion"]
+
+
+def _scenario(
+    path: Path,
+    tables: dict[str, Any],
+    recording: dict[str, Any],
+    draft: Draft,
+    estimators: list[str],
+) -> str:
     share_s = min(draft.span_s * HISTORY_SHARE, LONGEST_HISTORY_S)
     size_s = next((each for each in (DAY_S, 3600, 60, 1, 0.1) if share_s >= each), 1)
     keys: dict[str, Any] = {}
@@ -124,7 +138,7 @@ def _scenario(path: Path, tables: dict[str, Any], recording: dict[str, Any], dra
         f"#:schema ./{SCHEMA_FILE}\n"
         f'history = "{format_duration(share_s // size_s * size_s)}"'
         "  # the recording's start, from which the estimators learn\n"
-        'estimators = ["robust-wls", "fusion"]\n\n' + absent * (not tables) + tomli_w.dumps(keys)
+        f"estimators = {json.dumps(estimators)}\n\n" + absent * (not tables) + tomli_w.dumps(keys)
     )
 
 

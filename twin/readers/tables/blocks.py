@@ -254,12 +254,11 @@ class Blocks:
         return arrays, lines[: len(rows)]
 
     def _parquet_head(self) -> Grid | None:
-        with pq.ParquetFile(self.path) as file:
+        with pq.ParquetFile(self.path, buffer_size=1 << 16, pre_buffer=False) as file:
             if file.metadata.num_rows <= HEAD_ROWS:
                 return None
-            batch = next(
-                file.iter_batches(min(HEAD_ROWS, HEAD_BYTES // 10 // len(file.schema) + 50))
-            )
+            size = min(HEAD_ROWS, HEAD_BYTES // 10 // len(file.schema) + 50)
+            batch = next(file.iter_batches(size, use_threads=False))
         self._head_lines = len(batch)
         header = [re.sub(r"__index_level_\d+__", "", name) for name in batch.schema.names]
         rows = list(zip(*(Column(_simple(array)) for array in batch.columns), strict=True))
