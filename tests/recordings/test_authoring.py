@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 
 import twin
+from twin.recordings.reader import Form, read_recording
 from twin.recordings.survey import Survey
+from twin.scenario.study import Study
 
 GAS = {"history": "0s", "gas": {"network": "gas5"}}
 STAMPS = pd.date_range("2024-03-14", periods=40, freq="5min")
@@ -92,8 +94,14 @@ def test_without_a_network_a_draft_has_the_tags_and_their_units(command):
     assert pd.read_csv("tags.csv")[["tag", "unit"]].to_numpy().tolist() == [["PT-101", "barg"]]
 
 
-def warnings_of(found):
-    return Survey(found.study, found.recorded).warnings()
+@pytest.fixture(scope="module")
+def mapped(ring):
+    path, tags = ring
+    rows = [f"{name},power/{channel},{unit}\n" for name, (channel, unit, _) in tags.items()]
+    text = "".join(["tag,channel,unit\n", *rows]).replace("bus/3/p", "generator/Solarpark/p")
+    (file := path.with_name("tags.csv")).write_text(text)
+    keys = {"history": "0s", "power": {"network": str(path)}, "recording": {"tags": str(file)}}
+    return Study(keys, replayed=True)
 
 
 @pytest.mark.parametrize(
@@ -110,15 +118,13 @@ def warnings_of(found):
         ("TR1.P", 1 / 3, "3 too small"),
     ],
 )
-def test_the_one_tag_that_is_wrong_against_the_grid_is_named(ring, read, tag, factor, words):
-    path, tags = ring
-    export = varied({name: own[2] for name, own in tags.items()})
+def test_the_one_tag_that_is_wrong_against_the_grid_is_named(
+    ring, mapped, tmp_path, tag, factor, words
+):
+    export = varied({name: own[2] for name, own in ring[1].items()})
     export[tag] *= factor
-    rows = [f"{name},power/{channel},{unit}" for name, (channel, unit, _) in tags.items()]
-    rows = [row.replace("bus/3/p", "generator/Solarpark/p") for row in rows]
-    (warning,) = warnings_of(
-        read(export.to_csv(), rows, {"history": "0s", "power": {"network": str(path)}})
-    )
+    export.to_csv(path := tmp_path / "export.csv")
+    (warning,) = Survey(mapped, read_recording(path, mapped, Form())).warnings()
     assert warning.startswith(tag) and words in warning
 
 
@@ -127,7 +133,7 @@ def test_gauge_pressures_flat_lines_and_gaps_are_shown(read):
     export.iloc[10:25, 2], export.iloc[5:9, 1] = 1.7, np.nan
     tags = ["a,gas/node/2/pressure,bar", "b,gas/node/3/pressure,bar", "c,gas/node/2/load,kg/s"]
     found = read(export.to_csv(), tags, GAS)
-    gauge, flat = warnings_of(found)
+    gauge, flat = Survey(found.study, found.recorded).warnings()
     assert gauge.startswith("a (") and "gauge" in gauge
     assert "flat line at 1.7 kg/s for 1h10min from 2024-03-14 00:50" in flat
     row = list(Survey(found.study, found.recorded).rows())[1]
@@ -145,11 +151,12 @@ def test_a_replay_warns_too_and_takes_several_files(tmp_path):
     assert "q (gas/node/2/load) seems a factor of 1,000" in results.run["warnings"][0]
 
 
-def test_a_grid_may_be_a_single_bus(read, tmp_path):
+def test_a_grid_may_be_a_single_bus(tmp_path):
     net = pp.create_empty_network()
     pp.create_ext_grid(net, pp.create_bus(net, 0.48))
     pp.to_json(net, str(path := tmp_path / "bus.json"))
-    read("time,v\n0,485\n1,490\n", ["v,power/bus/0/v_mag,V"], {"power": {"network": str(path)}})
+    (tmp_path / "export.csv").write_text("time,v\n0,485\n1,490\n")
+    (tmp_path / "tags.csv").write_text("tag,channel,unit\nv,power/bus/0/v_mag,V\n")
     keys = {"history": "0s", "estimators": ["wls"], "power": {"network": str(path)}}
     keys["recording"] = {"tags": str(tmp_path / "tags.csv")}
     estimates = twin.replay(keys, tmp_path / "export.csv", out=tmp_path / "out").estimates

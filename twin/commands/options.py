@@ -43,6 +43,11 @@ def mends_as_options() -> Iterator[None]:
     """The readers name a scenario's keys in their mends, and commands have options for them."""
 
     def reworded(problem: str) -> str:
+        problem = re.sub(
+            r'(?:^|(?<=with )|(?<=give ))hold_out(_each)?(?: = "(\w+)")?',
+            lambda found: f"--hold-out{'-each' if found[1] else ''} {found[2] or ''}".rstrip(),
+            problem,
+        )
         keys = "time|timezone|date_order|decimal|encoding|sheet|missing"
         return re.sub(
             rf"\b(set|or|change|remove) ({keys})\b(?: = \[?([^\s\]]+)\]?)?(?! of day| and)",
