@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,7 @@ from scipy import sparse
 from twin.arrays import Floats, Ints
 
 LEAST_SIZE = 0.2  # of the mean load: a small one may move by more than its own size
+Entries = tuple[Any, Ints, Ints]  # of a sparse matrix: one value or several, rows and columns
 
 
 class Inputs(NamedTuple):

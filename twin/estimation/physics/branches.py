@@ -23,7 +23,12 @@ class Currents(NamedTuple):
     """Each entry is what one node's voltage adds to the current into one branch end."""
 
     admittance: Complexes  # (entries,)
-    by_inputs: tuple[Complexes, Ints, Ints]  # slopes of that admittance, their entries and inputs
+    switch: Floats
+    closed: Complexes  # the admittance if the switch were closed
+    series: Complexes  # its part that goes with the impedance
+    charging: Complexes  # and the other part, at the file's susceptance
+    impedance: Complexes  # (branches,)
+    turns: Floats
 
 
 class Branches:
@@ -76,13 +81,21 @@ class Branches:
             ones("tap", self._tapped[:by_hand], 0.0),
             ones("controlled-tap", self._tapped[by_hand:], 0.0),
         ]
-        # The column of each branch's ratio and tap among these inputs, or −1.
-        self._columns = np.full((6, count), -1)
-        self._columns[:4] = np.arange(4 * count).reshape(4, count)
-        self._columns[4, self._transformers] = 4 * count + np.arange(len(self._transformers))
-        self._columns[5, self._tapped] = self._columns.max(initial=0) + 1 + np.arange(len(taps))
+        columns = self._input_columns()[:, self._branch]
+        self._kind, self._entry = np.nonzero(columns >= 0)
+        self._column = columns[self._kind, self._entry]
+        self._entry_step = np.bincount(self._tapped, self._tap_step, count)[self._branch]
         self._supplies = list(fundamental.slack)
         self._live_without = lru_cache(maxsize=8)(self._connected)
+
+    def _input_columns(self) -> Ints:
+        """(6, branches): where the switch, R, X, B, ratio and tap are among the inputs, or −1."""
+        count, ratios = self._count, len(self._transformers)
+        columns = np.full((6, count), -1)
+        columns[:4] = np.arange(4 * count).reshape(4, count)
+        columns[4, self._transformers] = 4 * count + np.arange(ratios)
+        columns[5, self._tapped] = 4 * count + ratios + np.arange(len(self._tapped))
+        return columns
 
     def _pi_sections(self, total: Complexes, count: int) -> tuple[Complexes, Complexes]:
         """The series part of each entry, and each branch's series impedance."""
@@ -102,34 +115,29 @@ class Branches:
     def at(self, inputs: Floats) -> Currents:
         count, branch, nominal = self._count, self._branch, self._impedance
         switch, resistance, reactance, susceptance = inputs[: 4 * count].reshape(4, count)
-        turns, step = np.ones(count), np.zeros(count)
-        step[self._tapped] = self._tap_step
+        turns = np.ones(count)
         turns[self._transformers] = inputs[4 * count :][: len(self._transformers)]
         turns[self._tapped] += self._tap_step * inputs[len(inputs) - len(self._tapped) :]
         turns = turns.clip(LEAST_FACTOR)[branch]
         actual = nominal.real * resistance + 1j * nominal.imag * reactance
         actual = np.where(abs(actual) > LEAST_FACTOR * abs(nominal), actual, LEAST_FACTOR * nominal)
         through = turns**-self._sides
-        series, charging = (
-            self._series * (nominal / actual)[branch] * through,
-            self._charging * through,
-        )
+        series = self._series * (nominal / actual)[branch] * through
+        charging = self._charging * through
         closed = series + charging * susceptance[branch]
-        by_impedance, by_turns = -series / actual[branch], -closed * self._sides / turns
-        slopes = switch[branch] * np.array(
-            [
-                closed,
-                by_impedance * nominal.real[branch],
-                by_impedance * 1j * nominal.imag[branch],
-                charging,
-                by_turns,
-                by_turns * step[branch],
-            ]
+        return Currents(
+            switch[branch] * closed, switch[branch], closed, series, charging, actual, turns
         )
-        slopes[0] = closed
-        columns = self._columns[:, branch]
-        kept = columns >= 0
-        return Currents(switch[branch] * closed, (slopes[kept], kept.nonzero()[1], columns[kept]))
+
+    def slopes(self, currents: Currents) -> tuple[Complexes, Ints, Ints]:
+        """Of the admittances, with their entries and inputs."""
+        _, switch, closed, series, charging, impedance, turns = currents
+        nominal, by_impedance = self._impedance[self._branch], -series / impedance[self._branch]
+        by_turns = -closed * self._sides / turns
+        by_resistance, by_reactance = by_impedance * nominal.real, 1j * by_impedance * nominal.imag
+        others = by_resistance, by_reactance, charging, by_turns, by_turns * self._entry_step
+        slopes = np.vstack([closed, switch * np.array(others)])
+        return slopes[self._kind, self._entry], self._entry, self._column
 
     def live(self, inputs: Floats) -> Bools:
         """Which nodes have a path to a supply."""

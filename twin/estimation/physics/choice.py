@@ -1,14 +1,15 @@
 """The equations of each part of a set-up, through its announced events."""
 
-from twin.channels import is_angle, network_of
+from twin.channels import is_angle, network_of, order_of
 from twin.estimation.models.base import NetworkModel
 from twin.estimation.models.gas import GasModel
 from twin.estimation.models.heat import HeatModel
 from twin.estimation.models.power import PowerModel
 from twin.estimation.physics.base import Physics
 from twin.estimation.physics.connections import Connections
+from twin.estimation.physics.fundamental import FundamentalPhysics
 from twin.estimation.physics.gas import GasPhysics
-from twin.estimation.physics.grid import GridPhysics
+from twin.estimation.physics.harmonic import HarmonicPhysics
 from twin.estimation.physics.heat import HeatPhysics
 from twin.estimation.protocol import Setup
 from twin.timeline import Timeline
@@ -21,7 +22,8 @@ def physics_of(setup: Setup, part: str) -> Timeline[Physics]:
 
     def built(model: NetworkModel) -> Physics:
         if isinstance(model, PowerModel) and isinstance(nominal, PowerModel):
-            return GridPhysics(model, nominal, Connections(nominal, coupled), _reads_phasors(setup))
+            kind = FundamentalPhysics if order_of(model.channels[0]) == 1 else HarmonicPhysics
+            return kind(model, nominal, Connections(nominal, coupled), _reads_phasors(setup))
         if isinstance(model, GasModel) and isinstance(nominal, GasModel):
             return GasPhysics(model, nominal, coupled)
         assert isinstance(model, HeatModel)

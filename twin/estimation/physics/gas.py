@@ -9,7 +9,7 @@ from scipy import sparse
 from twin.arrays import Floats, Ints, assembled
 from twin.errors import RunError
 from twin.estimation.models.gas import GasModel
-from twin.estimation.physics.base import Inputs, Physics, load_sizes
+from twin.estimation.physics.base import Entries, Inputs, Physics, load_sizes
 from twin.networks.gas.control import LOAD_SHARES
 from twin.networks.gas.equations import LINK_BAR_PER_KG_S, Equations, theta
 from twin.networks.gas.simulation import steady_state
@@ -77,20 +77,9 @@ class GasPhysics(Physics):
         ]
         self._fixed = np.r_[np.zeros(equations.first_balance), equations.leaks]
         self._of_friction = slice(len(self._sides), len(self._sides) + len(pipes))
+        self._of_compressors = slice(self._of_friction.stop, None)
         self._tripping = 2 * equations.cells + tripping
-        ends = np.array(
-            [[equations.node[link.start], equations.node[link.end]] for link in network.links],
-            dtype=np.intp,
-        ).reshape(-1, 2)[tripping]
-        each = np.arange(len(tripping))
-        self._bypass = assembled(
-            [
-                (-1.0, each, ends[:, 0]),
-                (1.0, each, ends[:, 1]),
-                (LINK_BAR_PER_KG_S, each, equations.first_link + tripping),
-            ],
-            (len(each), equations.size),
-        )
+        self._bypass = _bypass(equations, tripping)
         # A leak escapes past its node's meter.
         place = {name: number for number, name in enumerate(leaky, len(loaded))}
         self._metered = len(network.nodes) + np.arange(len(loaded))
@@ -109,16 +98,12 @@ class GasPhysics(Physics):
         equations, friction = self._equations, inputs[self._of_friction][self._pipe]
         residuals = self._forces(unknowns, friction)
         if step_s < np.inf:
-            old, weight = self._padded(before), np.where(equations.stored, theta(step_s), 1.0)
+            old, weight = self._padded(before), self._weight(step_s)
             residuals = weight * residuals + (1 - weight) * self._forces(old, friction)
             residuals += (equations.contents(unknowns) - equations.contents(old)) / step_s
-        residuals -= self._fixed + np.bincount(
-            self._sides, inputs[: len(self._sides)], len(unknowns)
-        )
-        runs = inputs[self._of_friction.stop :]
-        residuals[self._tripping] = runs * residuals[self._tripping] + (1 - runs) * (
-            self._bypass @ unknowns
-        )
+        residuals -= self._right_sides(inputs)
+        runs, at = inputs[self._of_compressors], self._tripping
+        residuals[at] = runs * residuals[at] + (1 - runs) * (self._bypass @ unknowns)
         channels = self._readout @ unknowns + self._offset
         channels[self._metered] -= inputs[self._leak_at]
         return np.concatenate([residuals, channels])
@@ -126,57 +111,54 @@ class GasPhysics(Physics):
     def slopes(
         self, unknowns: Floats, before: Floats, inputs: Floats, step_s: float
     ) -> sparse.coo_array:
-        equations, size, friction = (
-            self._equations,
-            len(unknowns),
-            inputs[self._of_friction][self._pipe],
+        size, first = len(unknowns), len(unknowns) + len(before)
+        friction, runs = inputs[self._of_friction][self._pipe], inputs[self._of_compressors]
+        at, bypass, readout = self._tripping, self._bypass, self._entries
+        weight, in_force, columns = (
+            self._weight(step_s),
+            np.ones(size),
+            first + np.arange(len(inputs)),
         )
-        first, rows, runs = size + len(before), np.ones(size), inputs[self._of_friction.stop :]
-        rows[self._tripping] = runs
-        momentum, is_steady = equations.resisted[: len(friction)], step_s == np.inf
-        weight = (
-            np.where(equations.stored & ~is_steady, theta(step_s), 1.0)
-            if not is_steady
-            else np.ones(size)
-        )
-        times = [(unknowns, weight * rows, 1, 0), (self._padded(before), 1 - weight, -1, size)]
-        found: list[tuple[Floats | float, Ints, Ints]] = []
-        for state, share, sign, column in times[: 2 - is_steady]:
-            by_flow, by_pressure = equations.slopes(state)
-            by_flow[: len(friction)] *= friction.clip(LEAST_FRICTION)
-            by_pressure[: len(friction)] *= friction
-            forces = equations.sparse_jacobian(by_flow, by_pressure).tocoo()
-            storage = equations.storage_at(state).tocoo()
-            kept = share[forces.row] != 0
-            found += [
-                (
-                    (forces.data * share[forces.row])[kept],
-                    forces.row[kept],
-                    column + forces.col[kept],
-                ),
-                (sign * storage.data / step_s, storage.row, column + storage.col),
-                (
-                    self._losses(state) * share[momentum],
-                    momentum,
-                    first + self._of_friction.start + self._pipe,
-                ),
-            ]
-        running = self.evaluate(
-            unknowns, before, np.r_[inputs[: self._of_friction.stop], np.ones(len(runs))], np.inf
-        )
-        bypass, readout, columns = self._bypass, self._entries, first + np.arange(len(inputs))
-        found += [
-            (-rows[self._sides], self._sides, columns[: len(self._sides)]),
-            (bypass.data * (1 - runs)[bypass.row], self._tripping[bypass.row], bypass.col),
-            (
-                running[self._tripping] - bypass @ unknowns,
-                self._tripping,
-                columns[self._of_friction.stop :],
-            ),
+        in_force[at] = runs
+        running = (self._equations.forces(unknowns) - self._right_sides(inputs))[at]
+        found: list[Entries] = [
+            *self._end_slopes(unknowns, friction, weight * in_force, 1 / step_s, 0),
+            (-in_force[self._sides], self._sides, columns[: len(self._sides)]),
+            (bypass.data * (1 - runs)[bypass.row], at[bypass.row], bypass.col),
+            (running - bypass @ unknowns, at, columns[self._of_compressors]),
             (readout.data, size + readout.row, readout.col),
             (-1.0, size + self._metered, first + self._leak_at),
         ]
+        if step_s < np.inf:
+            found += self._end_slopes(self._padded(before), friction, 1 - weight, -1 / step_s, size)
         return assembled(found, (size + len(self.channels), first + len(inputs)))
+
+    def _end_slopes(
+        self, state: Floats, friction: Floats, weight: Floats, per_s: float, column: int
+    ) -> list[Entries]:
+        """Of weight · forces + per_s · contents at one end of a step, by that end's state, whose
+        columns begin at ``column``, and by the friction."""
+        equations, cells = self._equations, len(friction)
+        by_flow, by_pressure = equations.slopes(state)
+        by_flow[:cells] *= friction.clip(LEAST_FRICTION)
+        by_pressure[:cells] *= friction.clip(LEAST_FRICTION)
+        forces = equations.sparse_jacobian(by_flow, by_pressure).tocoo()
+        storage, momentum = equations.storage_at(state).tocoo(), equations.resisted[:cells]
+        kept = weight[forces.row] != 0
+        first = len(state) + len(self.memory) + self._of_friction.start
+        return [
+            ((forces.data * weight[forces.row])[kept], forces.row[kept], column + forces.col[kept]),
+            (per_s * storage.data, storage.row, column + storage.col),
+            (self._losses(state) * weight[momentum], momentum, first + self._pipe),
+        ]
+
+    def _weight(self, step_s: float) -> Floats:
+        """Of the step's end in each equation. Its start has the rest."""
+        return np.where(self._equations.stored, theta(step_s) if step_s < np.inf else 1.0, 1.0)
+
+    def _right_sides(self, inputs: Floats) -> Floats:
+        given = np.bincount(self._sides, inputs[: len(self._sides)], len(self.scale))
+        return self._fixed + given
 
     def _padded(self, before: Floats) -> Floats:
         """The links' old flows are in no equation that has a past."""
@@ -193,3 +175,13 @@ class GasPhysics(Physics):
         extra = (friction.clip(LEAST_FRICTION) - 1) * self._losses(unknowns)
         forces[self._equations.resisted[: len(friction)]] += extra
         return forces
+
+
+def _bypass(equations: Equations, numbers: Ints) -> sparse.coo_array:
+    """(numbers, unknowns): the equations of these links if they were open valves."""
+    links, rows = [equations.network.links[n] for n in numbers], np.arange(len(numbers))
+    start = np.array([equations.node[link.start] for link in links], dtype=np.intp)
+    end = np.array([equations.node[link.end] for link in links], dtype=np.intp)
+    flow = equations.first_link + numbers
+    entries = (-1.0, rows, start), (1.0, rows, end), (LINK_BAR_PER_KG_S, rows, flow)
+    return assembled(entries, (len(rows), equations.size))
