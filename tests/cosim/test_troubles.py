@@ -231,7 +231,9 @@ def test_a_trip_cuts_buses_off_and_the_live_part_goes_on(run):
     }
     assert rmse[True].max() < 1e-3 < 0.02 < rmse[False]["kf"]
     assert rmse[False]["fusion"] < 1e-3
-    assert unknown.run["estimators"]["fusion"]["events"]["power: branch 6-26 found open"] == 1
+    trips = unknown.events.query("estimator == 'fusion' and kind == 'line-trip'")
+    assert (trips.element.iloc[0], trips.start.iloc[0]) == ("power/branch/6-26", 3600)
+    assert set(trips.element) == {"power/branch/6-26"}
 
 
 def test_when_a_generator_trips_the_others_take_over_and_its_turbine_stops(small, run):

@@ -1,5 +1,7 @@
 """Every estimator, on every test network: noise-free readings give back the truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -44,6 +46,10 @@ def keys_of(name, folder):
 def test_noise_free_readings_give_back_the_truth(network, tmp_path):
     study = Study(keys_of(network, tmp_path) | {"history": "250min", "duration": "5min"})
     setup, span = prepare(study)[0], study.run_span
+    # fusion would allow for the instruments' lasting errors, and fit the lines to the history's
+    # noise. These readings have neither.
+    views = {part: replace(v, history=v.history.first(0)) for part, v in setup.networks.items()}
+    exact = replace(setup, networks=views, instruments={})
     _, true = next(frames(study.plants(span), dict.fromkeys(study.sites, 300), {}, span, [300]))
     values, sigma, readings = {}, {}, {}
     for part, view in setup.networks.items():
@@ -57,7 +63,7 @@ def test_noise_free_readings_give_back_the_truth(network, tmp_path):
             **{k: given[k] for k in given.keys() & recipe.options.model_fields}
         )
         if set(recipe.networks) & set(study.sites):
-            estimator = recipe.build(setup, options)
+            estimator = recipe.build(exact if recipe is RECIPES["fusion"] else setup, options)
             for step in range(4):
                 estimates = estimator.step(300.0 * step, readings)
             for part, estimate in estimates.items():

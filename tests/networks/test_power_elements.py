@@ -2,6 +2,7 @@
 
 import copy
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -79,7 +80,7 @@ def test_each_element_is_as_in_runpp_at_a_changed_load(lighter):
 @pytest.mark.parametrize("name", ["wls", "ekf", "fusion"])
 def test_noise_free_readings_give_back_the_truth(lighter, name):
     _, study, true = lighter
-    setup = prepare(study)[0]
+    setup = replace(prepare(study)[0], instruments={})  # these readings have no lasting errors
     view, recipe = setup.networks["power"], RECIPES[name]
     estimator = recipe.build(setup, recipe.options())
     values = np.array([true[channel] for channel in view.model.channels])

@@ -5,13 +5,12 @@ import pytest
 
 import twin
 from tests.estimation.fusion.linear import LISTED, SCANS, STATES, Toy
-from tests.estimation.fusion.worlds import Outcome, World
+from tests.estimation.fusion.worlds import GAS, Outcome, World
 from twin.estimation.fusion.belief import BIAS
 from twin.estimation.fusion.estimator import Fusion
 from twin.estimation.fusion.hindsight import LAG, HindsightBelief
 from twin.estimation.fusion.smoother import Smoother
 
-GAS = {"gas": {"network": "gas5"}, "sensor": [{"kind": "pressure"}, {"kind": "flow"}]}
 GRID = {"power": {"network": "grid10", "step": "5min"}, "sensor": [{"kind": "pmu", "at": [2, 5]}]}
 
 

@@ -4,13 +4,42 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pytest
 
+from twin.channels import is_angle, wrapped
 from twin.clock import ticks
 from twin.estimation.fusion.estimator import Fusion
 from twin.estimation.protocol import Readings
 from twin.pipeline.history import prepare
 from twin.plants.system import frames
 from twin.scenario.study import Study
+
+GAS = {
+    "duration": "70min",
+    "gas": {"network": "gas5"},
+    "sensor": [{"kind": "pressure"}, {"kind": "flow"}],
+}
+PRECISE = GAS | {
+    "sensor": [{"kind": "pressure", "sigma": "0.1%"}, {"kind": "flow", "sigma": "0.5%"}]
+}
+HEAT = {
+    "duration": "70min",
+    "heat": {"network": "heat8"},
+    "sensor": [{"kind": "temperature"}, {"kind": "heat"}],
+}
+GRID = {
+    "duration": "70min",
+    "power": {"network": "grid10", "step": "5min"},
+    "sensor": [{"kind": "pmu", "at": [1, 3, 5, 8], "sigma": 0.002}],
+}
+LATE_CHANGE = pytest.mark.xfail(
+    reason="a large change in a gas network just before a scan is taken for one minutes before it"
+)
+
+
+def event(kind, channels, **keys):
+    """Or a fault."""
+    return {"kind": kind, "channels": channels, "start": "30min"} | keys
 
 
 class World:
@@ -51,6 +80,8 @@ class Outcome:
         self.estimates = [estimator.step(*step) for step in world.steps]
         self.value, self.std = (self._table(world, field) for field in ("value", "std"))
         self.error = self.value - world.truth
+        angles = [name for name in world.channels if is_angle(name)]
+        self.error[angles] = wrapped(self.error[angles].to_numpy())
         self.events = [e for step in self.estimates for each in step.values() for e in each.events]
         self.said = [f for step in self.estimates for each in step.values() for f in each.findings]
         # The last word on each, without those that were withdrawn.

@@ -199,8 +199,12 @@ def test_a_three_phase_feeder_gives_the_plant_s_channels_also_after_a_trip(tmp_p
     inputs = inputs_with(physics := timeline.values[0])
     assert_same_channels(physics, solved(physics, inputs)[1], true_values(study, physics))
     check_slopes(physics, inputs)
-    opened = solved(physics, inputs_with(physics, {("branch", "a-c"): -1}))[1]
     (tmp_path / "open.dss").write_text(FEEDER + BASES)
     study, timeline = built(keys | {"power": {"network": tmp_path / "open.dss"}}, "power")
     theirs = voltages(timeline.values[0], true_values(study, timeline.values[0]))
+    changes, before = {("branch", "a-c"): -1}, voltages(physics, solved(physics, inputs)[1])
+    for bus in "a.a", "a.b", "a.c":  # the supply's own impedance lies outside the equations
+        changes["set-point", bus] = abs(theirs[bus]) - abs(before[bus])
+        changes["supply-angle", bus] = np.angle(theirs[bus] / before[bus])
+    opened = solved(physics, inputs_with(physics, changes))[1]
     assert voltages(physics, opened) == pytest.approx(theirs, abs=1e-5)

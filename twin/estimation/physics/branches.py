@@ -44,7 +44,7 @@ class Branches:
         self.end, self.node, total = entries.row, entries.col, entries.data
         self.near = circuit.end_node[self.end]
         self._closed = total != 0
-        name_of = {end: bus_of(name) for name, end in reversed(circuit.end_of.items())}
+        name_of = {end: bus_of(name) for name, end in reversed([*circuit.end_of.items()])}
         ends = np.arange(len(circuit.end_node))
         if isinstance(grid, Grid):
             of_end = ends % max(grid.branches, 1)
@@ -119,8 +119,8 @@ class Branches:
         turns[self._transformers] = inputs[4 * count :][: len(self._transformers)]
         turns[self._tapped] += self._tap_step * inputs[len(inputs) - len(self._tapped) :]
         turns = turns.clip(LEAST_FACTOR)[branch]
-        actual = nominal.real * resistance + 1j * nominal.imag * reactance
-        actual = np.where(abs(actual) > LEAST_FACTOR * abs(nominal), actual, LEAST_FACTOR * nominal)
+        given = nominal.real * resistance + 1j * nominal.imag * reactance
+        actual = np.where(abs(given) > LEAST_FACTOR * abs(nominal), given, LEAST_FACTOR * nominal)
         through = turns**-self._sides
         series = self._series * (nominal / actual)[branch] * through
         charging = self._charging * through

@@ -35,7 +35,7 @@ class Connections:
         self.circuit = circuit = model.grid
         grid, host, self._ratings_mw = whole(circuit), hosts(circuit), model.ratings_mw
         self._coupled = list(coupled)
-        name_of = {node: name for name, node in reversed(circuit.node_of.items())}
+        name_of = {node: name for name, node in reversed([*circuit.node_of.items()])}
         held, in_use = dict.fromkeys(model.slack), list[str]()
         machines: dict[int, str] = {}
         if isinstance(grid, Grid):
@@ -134,10 +134,10 @@ class Connections:
     def damping(self, model: PowerModel) -> list[tuple[Inputs, Ints]]:
         """A factor on each node's admittance to ground at a harmonic, and those nodes."""
         ending, found = f"@h{order_of(model.channels[0])}", []
-        nodes = np.unique(sparse.coo_array(model.damping).row) if model.damping is not None else []
+        nodes = np.unique(sparse.coo_array((1, 1) if model.damping is None else model.damping).row)
         is_held = np.isin(nodes, hosts(self.circuit)[self.holders])
         for kind, chosen in ("load-damping", ~is_held), ("supply-damping", is_held):
-            own = np.array(nodes, dtype=np.intp)[chosen]
+            own = nodes[chosen].astype(np.intp)
             found.append((Inputs(kind, self.names(own, ending), *np.ones((2, len(own)))), own))
         return found
 

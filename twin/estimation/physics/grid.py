@@ -112,7 +112,7 @@ class GridPhysics(Physics):
         nodes, branches, shunts = self._nodes, self._branches, self._shunts
         voltage = np.ascontiguousarray(unknowns[: 2 * nodes]).view(complex)
         currents, end_node = branches.at(inputs[self._of_branches]), self.circuit.end_node
-        switched = 1j * self._order * inputs[self._of_shunts]
+        switched = 1j * self._order * inputs[self._of_shunts].astype(complex)
         at_ends = summed(branches.end, currents.admittance * voltage[branches.node], len(end_node))
         at_nodes = summed(end_node, at_ends, nodes)
         at_nodes += summed(shunts.row, shunts.data * voltage[shunts.col], nodes)

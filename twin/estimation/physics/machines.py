@@ -41,11 +41,11 @@ class Machines:
         self.start = np.r_[connections.generated.view(float), 0.0]
 
         voltage, output_mw = circuit.voltage[at], connections.generated.real * circuit.base_mva
-        runs = 1.0 * np.isin(at, grid.regulated) if isinstance(grid, Grid) else ones
-        is_free = 1.0 * (np.arange(slacks) > 0)  # the first slack's angle is the reference
+        runs = np.isin(at, grid.regulated).astype(float) if isinstance(grid, Grid) else ones
+        is_free = (np.arange(slacks) > 0).astype(float)  # the first one's angle is the reference
         self.inputs = [
             Inputs("generation", names, output_mw, connections.capacity_mva),
-            Inputs("set-point", names, abs(voltage), ones),
+            Inputs("set-point", names, np.abs(voltage), ones),
             Inputs("supply-angle", names[:slacks], np.angle(voltage[:slacks]), is_free),
             Inputs("generator", names[slacks:], runs[slacks:], ones[slacks:]),
         ]

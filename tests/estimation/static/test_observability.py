@@ -1,0 +1,24 @@
+"""What `twin check` says that the sensors cannot observe."""
+
+import pytest
+
+from twin.estimation.static.observability import describe
+from twin.scenario.study import Study
+
+
+@pytest.mark.parametrize(("network", "fewest"), [("ieee39", 13), ("ieee33", 11)])
+def test_the_suggested_pmus_are_the_published_minimum_and_observe_everything(network, fewest):
+    unseen, advice = describe(Study({"power": {"network": network}}))
+    assert "cannot observe the voltages at 1, 2, 3" in unseen
+    assert advice.startswith(f"power: {fewest} more PMUs")
+    sensor = {"kind": "pmu", "at": advice.rpartition("at ")[2].split(", ")}
+    assert describe(Study({"power": {"network": network}, "sensor": [sensor]})) == [
+        "power: the sensors observe all voltages"
+    ]
+
+
+def test_two_loads_behind_one_meter_are_named():
+    sensors = [{"kind": "flow", "at": [1, 2, 3]}]
+    unseen, advice = describe(Study({"gas": {"network": "gas5"}, "sensor": sensors}))
+    assert "cannot observe the loads at 4, 5;" in unseen
+    assert advice.startswith("gas: 1 more load meters")
