@@ -52,6 +52,7 @@ class Fitter:
         self._system, self._moment, self._screen = system, moment, screen
         self._prior, self._mean, self._scan = prior, mean, screen.scan
         self.predicted = np.empty(0)  # the channels
+        self.tried: list[Fit] = []
 
     def surprise(self, fit: Fit) -> float:
         """By how much this scan lowers the log posterior, beyond what noise does on average."""
@@ -73,6 +74,7 @@ class Fitter:
                     fits.append(
                         self._fitted(self._prior, self._switched(start, suspects), suspects)
                     )
+            self.tried += [fit for fit in fits if fit.converged]
             if (found := max(fits, key=_rank)) is best:
                 break
             best = found

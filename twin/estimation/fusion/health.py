@@ -13,7 +13,7 @@ from twin.estimation.fusion.meters import Meters
 from twin.estimation.fusion.reporting import CERTAIN
 
 REPEAT_VARIANCE = 4.0  # a value that a dead band repeats also repeats its error
-CONFIRMING = 2  # scans after its start, from which a certain bias takes its sensor out
+CONFIRMING = 2  # earlier readings since its start, with which a certain bias takes its sensor out
 CONTAGION = 0.5  # the chance of a fault, if all other channels of the device have one
 RECENT = 5  # readings for which a σ is stated
 NAMED_AT = (6, 12, 23)  # scans after its start, at which a fault is named again
@@ -94,7 +94,8 @@ class Health:
         chances, standing, final = np.bincount(biases["at"], probability[is_bias]), set(), set()
         for bias, age in zip(biases[biases["active"]], ages[biases["active"]], strict=True):
             sensor, is_last = int(bias["at"]), age >= window - 1
-            is_certain = chances[sensor] >= CERTAIN and age >= min(CONFIRMING, window - 1)
+            read = sum(entry[0, sensor] >= times_s[bias["start"]] for entry in self._log[-window:])
+            is_certain = chances[sensor] >= CERTAIN and read >= min(CONFIRMING, window - 1)
             if sensor not in self._revisable and (is_certain or is_last):
                 self.is_out[sensor], self._agreed[sensor] = True, 0
             if is_certain and self.is_out[sensor]:

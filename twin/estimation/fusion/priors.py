@@ -46,8 +46,8 @@ def _parameter(std: float) -> Prior:
     return Prior((Motion(std),), calibrated=True)
 
 
-def _switch(finding: str) -> Prior:
-    return Prior((Motion(0.0),), Jump(finding, 0.0))
+def _switch(finding: str, per_day: float = FALSE_ALARMS) -> Prior:
+    return Prior((Motion(0.0),), Jump(finding, 0.0, per_day))
 
 
 LOAD_STEP = Jump("load-step", 0.3, 0.3)
@@ -71,7 +71,7 @@ PRIORS = {
     ),
     "supply-angle": Prior(_moving(0.02, 0.001, 0.005), Jump("", 0.05, 0.1)),
     "shunt": Prior((Motion(0.02),), Jump("", 1.0, 0.3)),
-    "generator": _switch("generator-trip"),
+    "generator": _switch("generator-trip", 5 * FALSE_ALARMS),
     "branch": _switch("line-trip"),
     "resistance": _parameter(0.1),
     "reactance": _parameter(0.04),

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from twin.arrays import Floats, Ints, assembled
+from twin.channels import partner
 from twin.estimation.fusion.meters import Meters
 from twin.estimation.fusion.states import States
 from twin.estimation.physics.base import Physics
@@ -50,6 +51,8 @@ class System:
         self._before = _slices([len(part.memory) for part in parts])
         self.channels_of = dict(zip(names, _slices([len(p.channels) for p in parts]), strict=True))
         self.channels = [channel for part in parts for channel in part.channels]
+        row = {channel: number for number, channel in enumerate(self.channels)}
+        self.partners = np.array([row.get(partner(name), row[name]) for name in self.channels])
         self.scale = np.concatenate([part.scale for part in parts])
         self.memory = np.concatenate(
             [p.memory + at.start for p, at in zip(parts, self._unknowns, strict=True)]

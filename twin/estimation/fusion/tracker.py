@@ -14,6 +14,7 @@ from twin.estimation.fusion.fit import Fit, Fitter
 from twin.estimation.fusion.health import Health
 from twin.estimation.fusion.learning import Learning
 from twin.estimation.fusion.reporting import Standing, calibrations, plant_findings
+from twin.estimation.fusion.rivals import Rivalry, rivalry
 from twin.estimation.fusion.screening import Rates, Screen, threshold
 from twin.estimation.fusion.selection import Doubt
 from twin.estimation.fusion.system import Moment, Point, System
@@ -21,6 +22,7 @@ from twin.estimation.fusion.turning import Turning
 from twin.estimation.protocol import NO_READINGS, NOT_CONVERGED, Estimate, Readings, Setup
 
 WILD = 1e3  # times the largest value of its quantity: no reading, but a mark or a wrong unit
+ROUNDING = 1e-7  # in any unit: what the iterations leave of a value that is known exactly
 ALARMING = 3.0  # times the surprise of a finding, or of a usual scan
 USUAL_SCANS = 10  # over which that is averaged
 UNLIKELY = -4.5  # the log odds below which a suspect is taken off the list
@@ -51,6 +53,7 @@ class Tracker:
         self._time_s, self._first, self._standing = -inf, self._number, Standing()
         self._times_s: dict[int, float] = {}  # of the scans in the window
         self._unknowns, self._channels = np.empty((2, 0))
+        self._rivalries: list[Rivalry] = []
         self._health.forgive()
         if self._number:
             active = self.belief.suspects["active"]
@@ -115,6 +118,7 @@ class Tracker:
         rows = self._meters.rows[sensors[~used]] if quietly else slice(None)
         spread = fit.update.channels(rows, np.column_stack([doubt.shift, doubt.root]))
         value, std = self.turning.moments(self._channels, rows, spread)
+        std = np.sqrt(std**2 + sum(each.variance for each in self._rivalries) + ROUNDING**2)
         # What no explanation accounts for must show in the intervals.
         if nis > chi_square_limit(max(len(scan.sensors), 1)):
             std *= sqrt(nis / len(scan.sensors))
@@ -152,6 +156,14 @@ class Tracker:
         fit = fitter.best(start, alarming)
         surprise = min(max(fitter.surprise(fit), 0.0), alarming)
         self._usual_surprise += (surprise - self._usual_surprise) / USUAL_SCANS
+        flipped = fit.explanation.suspects[fit.explanation.suspects["usual"] == 0]
+        undone = {(int(e["at"]), -e["sign"] if e["active"] else e["sign"]) for e in flipped}
+        self._rivalries = [
+            e for e in self._rivalries if e.switches and e.switches.isdisjoint(undone)
+        ]
+        if len(fitter.tried) > 1 and not fit.restarted and fit.converged:
+            found = rivalry(system, moment, scan.number, [fit, *fitter.tried])
+            self._rivalries += [found] if found else []
         return fit, fitter.predicted
 
     def _faulty(self, fit: Fit, doubt: Doubt) -> Ints:
@@ -175,6 +187,15 @@ class Tracker:
         self._standing.close(-inf, back, ())
         scans = self._times_s, self._first, self._threshold
         found = plant_findings(states, states.sizes(time_s, state), fit.explanation, doubt, *scans)
+        for each in self._rivalries:
+            named = {states.table[at].element for at, _ in each.switches}
+            found = [
+                f._replace(probability=each.probability)
+                if f.element in named and abs(f.size or 0) == 1
+                else f
+                for f in found
+            ]
+            found += [f for f in each.findings if f.start >= min(self._times_s.values())]
         news = self._standing.news(found if is_lost else found + faults)
         if is_lost or (fit.restarted and self._number > self._first + 1):
             news.append(Finding("unexplained", self._system.names[0], time_s))
