@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from twin.estimation.checks import chi_square_limit
 from twin.estimation.fusion.belief import BIAS, JUMP, Belief, Suspects, Update
 from twin.estimation.fusion.screening import Screen, threshold
 from twin.estimation.fusion.selection import Explanation
-from twin.estimation.fusion.system import Moment, Point, System
+from twin.estimation.fusion.system import NEWTON_STEPS, Moment, Point, System
 
 MOST_ITERATIONS = 20
 MOST_SEARCHES = 6  # for suspects, in one iteration
@@ -24,6 +25,7 @@ SHORT_STEP = 0.02  # of the unknowns' scale: its square no longer matters
 TRIALS = 2  # switches that are fitted in full, of each way to rank them
 MOST_WEIGHED = 8  # switches that are ranked by their slopes
 MOST_SOLVED = 50  # switches that are ranked by solving the network for each
+ROUGH_STEPS = 4  # of Newton's method for each of those
 MOST_SWITCHED = 3  # in one scan
 GROSS = 1e4  # a χ²: a switch that does less is linear enough to be ranked by its slopes
 LEAST_EFFECT = 0.3  # a switch acts far from linearly, but hardly by less than this of its slope
@@ -68,12 +70,14 @@ class Fitter:
             self._prior = self._prior.rescaled(0 * unrest, unrest)
             best = self._fitted(self._prior, start, self._prior.suspects)
         for _ in range(MOST_SWITCHED):
-            fits = [best]
-            for suspects in self._switchings(best, start, alarming):
-                with suppress(np.linalg.LinAlgError):
-                    fits.append(
-                        self._fitted(self._prior, self._switched(start, suspects), suspects)
-                    )
+            likely, others = self._switchings(best)
+            fits = [best, *self._trials(start, likely)]
+            is_gross = not best.converged or (
+                self.surprise(best) > alarming and _unexplained(best) > GROSS
+            )
+            if is_gross or max(fits, key=_rank) is not best:  # which may have rivals
+                others.sort(key=partial(self._distance, best, start))
+                fits += self._trials(start, others[:TRIALS])
             self.tried += [fit for fit in fits if fit.converged]
             if (found := max(fits, key=_rank)) is best:
                 break
@@ -166,27 +170,34 @@ class Fitter:
             suspects["start"][is_new].min(initial=self._scan.number + 1)
         )
 
-    def _switchings(self, fit: Fit, start: Point, alarming: float) -> list[Suspects]:
-        """The suspects for each trial: one more switch has moved, or an earlier one has not."""
+    def _trials(self, start: Point, switchings: list[Suspects]) -> list[Fit]:
+        fits = []
+        for suspects in switchings:
+            with suppress(np.linalg.LinAlgError):
+                fits.append(self._fitted(self._prior, self._switched(start, suspects), suspects))
+        return fits
+
+    def _switchings(self, fit: Fit) -> tuple[list[Suspects], list[Suspects]]:
+        """The suspects for each trial: one more switch has moved, or an earlier one has not.
+
+        The first list is what the slopes speak for, and the second has others of this scan.
+        """
         listed, cost = fit.explanation.suspects, threshold(self._screen.step_s)
         surprise = self.surprise(fit) if fit.converged else np.inf
         if max(surprise, fit.explanation.prices.sum()) < cost:
-            return []
+            return [], []
         is_switch, before = listed["usual"] == 0, self._prior.suspects
         kept = np.concatenate([before, listed[len(before) :][is_switch[len(before) :]]])
         kept[kept["usual"] == 0] = listed[is_switch]
         every, effect = self._screen.switches(fit.update, fit.explanation)
         likely = self._promising(fit, every[effect > LEAST_EFFECT][:MOST_WEIGHED])[:TRIALS]
         trials = [np.append(kept, each) for each in likely]
-        if surprise > alarming and fit.update.misfit(_without_free(fit)) > GROSS:
-            now = every[(every["start"] == self._scan.number) & ~np.isin(every["at"], likely["at"])]
-            others = [np.append(kept, each) for each in now[:MOST_SOLVED]]
-            trials += sorted(others, key=lambda each: self._distance(fit, start, each))[:TRIALS]
+        now = every[(every["start"] == self._scan.number) & ~np.isin(every["at"], likely["at"])]
         is_earlier = (kept["usual"] == 0) & kept["active"] & (kept["start"] < self._scan.number)
         for number in np.flatnonzero(is_earlier & (surprise > cost)):
             trials.append(kept.copy())
             trials[-1]["active"][number], trials[-1]["amplitude"][number] = False, 0.0
-        return trials
+        return trials, [np.append(kept, each) for each in now[:MOST_SOLVED]]
 
     def _promising(self, fit: Fit, switches: Suspects) -> Suspects:
         """Those whose slopes would better the explanation, the best first. Slopes understate what
@@ -201,19 +212,21 @@ class Fitter:
         promise = _weighed(update, both).promise()[-len(jumps) :]
         return switches[np.argsort(-promise)[: np.count_nonzero(promise > 0)]]
 
-    def _switched(self, start: Point, suspects: Suspects) -> Point:
+    def _switched(self, start: Point, suspects: Suspects, steps: int = NEWTON_STEPS) -> Point:
         """The prediction, with the switches as these suspects have them."""
         state = start.state.copy()
         for each, sign in (suspects, 1), (self._prior.suspects, -1):
             switches = each[each["usual"] == 0]
             np.add.at(state, switches["at"], sign * switches["amplitude"])
-        return self._system.solved(self._moment, state, start.unknowns)
+        return self._system.solved(self._moment, state, start.unknowns, steps)
 
     def _distance(self, fit: Fit, start: Point, suspects: Suspects) -> float:
         """Of the readings from that prediction, by a measure that forgives a few of them."""
         system, scan = self._system, self._scan
         try:
-            channels = system.evaluate(self._moment, self._switched(start, suspects))[1]
+            channels = system.evaluate(self._moment, self._switched(start, suspects, ROUGH_STEPS))[
+                1
+            ]
         except np.linalg.LinAlgError:
             return np.inf
         misfit = system.meters.misfit(
@@ -230,9 +243,9 @@ def _explained(update: Update, suspects: Suspects) -> Explanation:
     return _weighed(update, suspects).best()
 
 
-def _without_free(fit: Fit) -> Floats:
-    """The change of the amplitudes that leaves this scan's new suspects out."""
-    return fit.explanation.change * (fit.update.suspects["amplitude"] != 0)
+def _unexplained(fit: Fit) -> float:
+    """The scan's χ² without its new suspects."""
+    return fit.update.misfit(fit.explanation.change * (fit.update.suspects["amplitude"] != 0))
 
 
 def _rank(fit: Fit, cost: float = 0.0) -> tuple[bool, float]:

@@ -86,7 +86,7 @@ PRIORS = {
     # Gas
     "leak": Prior((Motion(0.0),), Jump("gas-leak", 0.3, 1e-3)),
     "source-pressure": Prior(_moving(0.012, 0.002, 0.002), Jump("supply-step", 0.03, 0.03)),
-    "station-pressure": Prior((Motion(0.001),), Jump("supply-step", 0.03, 0.003)),
+    "station-pressure": Prior((Motion(0.001, walk=0.0002),), Jump("supply-step", 0.03, 0.003)),
     "friction": _parameter(0.1),
     "compressor": _switch("compressor-trip"),
     # Heat

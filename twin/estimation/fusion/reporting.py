@@ -13,7 +13,7 @@ from twin.estimation.fusion.selection import Doubt, Explanation
 from twin.estimation.fusion.states import States
 
 CERTAIN = 0.99  # the probability that something happened, from which it is reported
-NAMED = 0.03  # the probability from which a rival place is named too
+NAMED = 0.02  # the probability from which a rival place is named too
 REVISED, RESIZED = 0.15, 0.05  # the change of a probability or a size that is reported again
 Key = tuple[str, str, float]
 

@@ -18,7 +18,7 @@ FIRST_GUESS_WEIGHT = 0.5  # of a rate, in events
 RATE_MEMORY = 2000.0  # scans
 WORTH_LISTING = 0.05  # the odds of a suspect
 RIVALS_EVERY = 3  # scans
-MOST_NEW, MOST_RIVALS = 30, 8  # suspects that one search lists
+MOST_NEW, MOST_RIVALS, OTHER_STARTS = 30, 14, 3  # suspects that one search lists
 
 
 class Rates:
@@ -112,11 +112,9 @@ class Screen(NamedTuple):
                 odds.append(evidence(score[ages, at], information[ages, at], found[-1])[0])
             order = np.argsort(-(every := np.concatenate(odds)))
             ranked = np.concatenate(found)[order[: np.count_nonzero(every > least)]]
-            if not column:  # each only at its likeliest start
-                ranked = ranked[
-                    np.sort(np.unique(3 * ranked["at"] + ranked["kind"], return_index=True)[1])
-                ]
-            chosen.append(ranked[:most])
+            first = np.unique(3 * ranked["at"] + ranked["kind"], return_index=True)[1]
+            # Each at its likeliest start, and the best at the next likeliest too.
+            chosen += [ranked[np.sort(first)][:most], ranked[: OTHER_STARTS * column]]
         new = np.concatenate(chosen)
         outliers = new[new["kind"] == OUTLIER]  # each may be the start of a bias
         new = np.concatenate(

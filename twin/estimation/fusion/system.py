@@ -116,7 +116,9 @@ class System:
         by_errors = self.meters.slopes(channels, states.lasting.start, states.count)
         return Linearised(matrix, by_errors, self.meters.rows, self.memory), residuals, channels
 
-    def solved(self, moment: Moment, state: Floats, guess: Floats | None = None) -> Point:
+    def solved(
+        self, moment: Moment, state: Floats, guess: Floats | None = None, steps: int = NEWTON_STEPS
+    ) -> Point:
         """Newton's method for the unknowns at these states, as far as it gets."""
         inputs = self.states.inputs(moment.time_s, self._nominal(moment), state)
         unknowns = np.zeros(len(self.scale)) if guess is None else guess
@@ -124,7 +126,7 @@ class System:
             starts = [part.start(inputs[given]) for part, _, _, given, _ in self._layout(moment)]
             unknowns = np.where(is_idle, np.concatenate(starts), unknowns)
         size = len(unknowns)
-        for _ in range(NEWTON_STEPS):
+        for _ in range(steps):
             linear, residuals, _ = self.linearised(moment, Point(unknowns, state))
             step = factorised(linear.matrix[:size, :size])(residuals)
             reach = self.reach(step)

@@ -16,6 +16,7 @@ from twin.networks.gas.simulation import steady_state
 
 LEAST_CELLS = 16  # about: a network of few pipes can afford to cut its long ones
 LEAST_FRICTION = 0.05  # of the file's: without any, the flow in a loop would have no one solution
+VALVE_SHARE = 1e-5  # of all loads: the flow over which a non-return valve shuts
 NEWTON_SHARE = 0.2  # of the highest source pressure: the most that one iteration moves any
 
 
@@ -28,6 +29,10 @@ class GasPhysics(Physics):
         length_m = sum(pipe.length_m for pipe in network.pipes)
         few = 0 < len(network.pipes) < LEAST_CELLS
         self._equations = equations = Equations(network, length_m / LEAST_CELLS if few else np.inf)
+        if equations.stations:
+            equations.stations = equations.stations.rounded(
+                VALVE_SHARE * abs(network.load_kg_s).sum()
+            )
         self.channels, self._readout, self._offset = equations.readout()
         self.memory, highest = np.arange(equations.first_link), equations.held.max()
         demand = abs(network.load_kg_s)

@@ -9,6 +9,7 @@ import copy
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import expit
 
 from twin.arrays import Floats
 from twin.networks.gas.network import GasNetwork, Link
@@ -20,6 +21,8 @@ SEEPAGE = 1e-3
 
 class Stations:
     """Each one's equation is p_outlet + ``law`` = 0. Arrays are (stations,) or (stations, k)."""
+
+    _width = 0.0
 
     def __init__(self, network: GasNetwork, links: Sequence[Link]) -> None:
         self._set_bar = np.array([link.outlet_bar for link in links], dtype=float)
@@ -33,14 +36,23 @@ class Stations:
         eased._shut = tightness * self._shut
         return eased
 
+    def rounded(self, width_kg_s: float) -> "Stations":
+        """With non-return valves that shut over this range of flows, so that slopes see it coming."""
+        rounded = copy.copy(self)
+        rounded._width = width_kg_s
+        return rounded
+
     def law(self, flow: Floats, inlet_bar: Floats) -> Floats:
         flow, inlet_bar = flow.T, inlet_bar.T
         outlet_bar = np.maximum(self._set_bar, self._least * inlet_bar)
         outlet_bar = np.minimum(outlet_bar, self._most * inlet_bar)
-        return (self._shut * np.minimum(flow, 0.0) - outlet_bar).T
+        backwards = np.minimum(flow, 0.0)
+        if self._width:
+            backwards = -self._width * np.logaddexp(0.0, -flow / self._width)
+        return (self._shut * backwards - outlet_bar).T
 
     def slopes(self, flow: Floats, inlet_bar: Floats) -> tuple[Floats, Floats]:
         """Of ``law``, by the flow and by the inlet pressure."""
         ratio = self._least * (self._least * inlet_bar > self._set_bar)
         ratio = np.where(self._most * inlet_bar < self._set_bar, self._most, ratio)
-        return self._shut * (flow < 0), -ratio
+        return self._shut * (expit(-flow / self._width) if self._width else flow < 0), -ratio
