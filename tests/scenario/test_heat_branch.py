@@ -200,3 +200,17 @@ def test_what_the_branch_cannot_tell_is_refused(study, keys, problem):
 def test_faults_in_the_new_columns_are_named(study, tables, problem):
     with pytest.raises(InputError, match=problem):
         study(**tables)
+
+
+def test_the_slopes_of_a_branch_agree_with_differences(study):
+    nodes = NODES.replace("supply_c", "supply_c,cutoff_kg_s").replace("05,", "05,,0.03")
+    physics, random = HeatPhysics(model_of(study(nodes=nodes))), np.random.default_rng(0)
+    inputs = np.concatenate([group.nominal for group in physics.inputs])
+    unknowns = physics.start(inputs)
+    point = np.concatenate([unknowns, unknowns[physics.memory], inputs])
+    point += 0.02 * (abs(point) + 0.01) * random.normal(size=len(point))
+    cuts = np.cumsum([len(unknowns), len(physics.memory)])
+    slopes = physics.slopes(*np.split(point, cuts), 900.0)
+    way = 1e-6 * (abs(point) + 0.01) * random.normal(size=len(point))
+    up, down = (physics.evaluate(*np.split(point + d, cuts), 900.0) for d in (way, -way))
+    assert (abs((up - down) / 2 - slopes @ way) <= 1e-4 * abs(slopes) @ abs(way) + 1e-11).all()

@@ -94,7 +94,9 @@ PRIORS = {
     "outlet-temperature": Prior(_moving(0.05, 0.002, 0.05), Jump("", 0.2, 0.1)),
     "ground-temperature": Prior((Motion(3.0, walk=0.1),)),
     # One substation's valve shuts, opens and heats a tank within minutes, whatever the others do.
-    "water-flow": Prior(_moving(0.5, 0.02, 0.5, 0.3), Jump("load-step", 1.0, 1.0)),
+    "water-flow": Prior(_moving(0.5, 0.02, 0.5, 0.3), Jump("", 2.0, 10.0)),
+    "timing": Prior((Motion(1.0, 300.0),)),  # in steps
+    "unsampled-flow": Prior((Motion(0.2, 300.0),)),  # a share of the mean of two samples
     "outdoor-temperature": Prior(_moving(10.0, 0.3, 2.0, 0.2), Jump("", 3.0, 0.1)),
     "ambient-temperature": Prior(_moving(3.0, 0.0, 1.0)),  # of a room or a duct
     "heat-loss": _parameter(0.2),

@@ -30,12 +30,17 @@ class HeatPhysics(Physics):
         self._at = at = Layout(model)
         self._network = network = at.network
         self.inputs, self.scale, self.memory = at.inputs, at.scale, at.memory
+        self.carried = np.concatenate(
+            [at.nodes, at.inside, at.mean_tips, at.shown, at.midway], axis=None
+        )
         self._terms = Terms(len(self.scale) + len(self.channels))
         self._add_valves()
         self._add_sources()
         self._add_continuity()
         self._add_mixing()
         self._add_losses()
+        if network.by_flow:
+            self._add_sampling()
         self._add_channels()
         both = np.tile(at.filled, 2)
         mass_kg = network.water_kg + network.wall_kg
@@ -65,6 +70,7 @@ class HeatPhysics(Physics):
             sides_c[:] = edges.t_ground
         pipes_c = sides_c.repeat(len(at.filled))
         vector[at.nodes], vector[at.mean_tips] = sides_c, pipes_c
+        vector[at.shown] = vector[at.midway] = sides_c[0]
         vector[at.inside] = pipes_c.repeat(at.points)
         vector[at.source_c], vector[at.outlet_c] = edges.t_source.T, edges.t_outlet.T
         vector[at.flow], vector[at.drawn] = flows.pipes.T, flows.consumers.T
@@ -187,6 +193,25 @@ class HeatPhysics(Physics):
 
         self._terms.add(at.loss, factor, at.given["heat-loss"][at.filled], at.given["insulation"])
 
+    def _add_sampling(self) -> None:
+        """What samples miss of a consumer that is known by its flow, whose valve moves in between.
+
+        The mean flow is not that of the step's two ends, and the slack makes up the difference. And
+        any change of temperature may come about a step sooner or later.
+        """
+        at, terms = self._at, self._terms
+        now, mean = at.drawn[:, self._network.is_by_flow]
+
+        def missed(now: Any, old: Any, share: Any) -> Any:
+            return share * (now + old) / 2
+
+        def timed(now_c: Any, midway_c: Any, steps: Any) -> Any:
+            return now_c + 2 * steps * (now_c - midway_c)
+
+        for rows in (mean, at.pumped[1, self._last_slack]):
+            terms.add(rows, missed, now, at.old[now], at.given["unsampled-flow"])
+        terms.add(at.shown, timed, at.timed, at.midway, at.given["timing"])
+
     def _place_pipes(self) -> tuple[Ints, Ints, Ints]:
         """A return pipe is drawn the other way, so that its flow has its supply pipe's sign."""
         network, at, given, filled = self._network, self._at, self._at.given, self._at.filled
@@ -205,12 +230,14 @@ class HeatPhysics(Physics):
         network, at, terms, given = self._network, self._at, self._terms, self._at.given
         row = {channel: len(self.scale) + n for n, channel in enumerate(self.channels)}
         supply_c, return_c = at.nodes[0]
+        shown_c = supply_c.copy()
+        shown_c[network.load_nodes[network.is_by_flow]] = at.shown
 
         def rows(quantity: str, ids: tuple[str, ...], kind: str = "node") -> Ints:
             return np.array([row.get(f"heat/{kind}/{name}/{quantity}", -1) for name in ids])
 
         for these, shown in (
-            (rows("t_supply", network.nodes), supply_c),
+            (rows("t_supply", network.nodes), shown_c),
             (rows("t_return", network.nodes), return_c),
             (rows("t_source", network.sources), given["supply-temperature"]),
             (rows("t_outlet", network.loads), given["outlet-temperature"]),

@@ -57,9 +57,14 @@ class Layout:
         self.totals = np.r_[new(kg_s * MW_PER_KG_S_K * kelvin, 1), new(kg_s, 2)]
         self.vacant = new(2.0, sources + 1)  # whether all of the heirs before this one are off
         self.loss = new(2.0, len(filled))  # the factor on each pipe's, from all causes
+        # The supply temperatures of consumers known by their flow: as read, and between two steps.
+        self.shown, self.midway = new(kelvin, 2, len(network.by_flow))
         self.scale = np.array(scales)
 
-        self.moving = np.hstack([self.source_c, self.outlet_c, self.pumped, self.drawn])
+        self.timed = self.nodes[0, 0, network.load_nodes[network.is_by_flow]]
+        self.moving = np.hstack(
+            [self.source_c, self.outlet_c, self.pumped, self.drawn, [self.timed, self.midway]]
+        )
         self.memory = np.r_[self.inside, self.moving[0]]
         self.old = np.zeros(len(scales), dtype=np.intp)
         self.old[self.memory] = new(0.0, len(self.memory))
@@ -110,6 +115,8 @@ def _inputs(model: HeatModel, size_mw: Floats) -> list[Inputs]:
         ("heat-capacity", pipes, 1.0, 1.0),
         ("heat-source", sources, network.share > 0, 1.0),
         ("mismatch", sides, 0.0, MISMATCH * drop_k),
+        ("timing", list(compress(loads, network.is_by_flow)), 0.0, 1.0),
+        ("unsampled-flow", list(compress(loads, network.is_by_flow)), 0.0, 1.0),
     ]
     if network.ambient_c is not None and (indoors := np.flatnonzero(network.is_indoors)).size:
         names = [pipes[pipe] for pipe in indoors]
