@@ -95,7 +95,7 @@ class Update(Protocol):
         """Of this scan's readings."""
 
     def channels(self, rows: Ints | slice, amplitudes: Floats) -> Spread:
-        """For changes of the amplitudes (suspects, k)."""
+        """For changes of the amplitudes (suspects, k): a shift, then a root of their covariance."""
 
     def finished(self, point: Point, suspects: Suspects) -> "Belief":
         """With this solution and its amplitudes."""

@@ -21,6 +21,8 @@ MOST_SUSPECTS = 250
 # stop at, and so large that the slopes are taken anew.
 CONVERGED, CURVED = 0.3, 3.0
 BENT, MOST_BENDS = 30.0, 4  # the same by which the equations move a reading, and how often
+LARGE = 500  # readings in a scan
+PATIENCE = 4  # iterations, after which a large scan is searched even far from convergence
 SHORT_STEP = 0.02  # of the unknowns' scale: its square no longer matters
 TRIALS = 2  # switches that are fitted in full, of each way to rank them
 MOST_WEIGHED = 8  # switches that are ranked by their slopes
@@ -114,8 +116,8 @@ class Fitter:
         suspects = self._screen.repriced(suspects)
         limit, update, last = chi_square_limit(max(len(scan.sensors), 1)), None, np.empty(0)
         rows, sigma = system.meters.rows[scan.sensors], np.sqrt(scan.variance)
-        relinearised = 0
-        for _ in range(MOST_ITERATIONS):
+        relinearised, is_large = 0, len(scan.sensors) > LARGE
+        for number in range(MOST_ITERATIONS):
             if is_new := update is None:
                 linear, residuals, channels = system.linearised(moment, point)
                 update = prior.update(linear, scan, self._mean)
@@ -135,7 +137,9 @@ class Fitter:
             # The residual is whitened by the prior, which may be far wider than the readings.
             bent = abs(update.correction()[rows] / sigma).max(initial=0.0) if not is_new else 0.0
             explanation, last = _explained(update, suspects), update.residual
-            if drift < CONVERGED or update.misfit(explanation.change) > limit:
+            # While the slopes are far off, a crowd of suspects would stand in for their error.
+            is_near = not is_large or drift < CURVED or number > PATIENCE
+            if drift < CONVERGED or (is_near and update.misfit(explanation.change) > limit):
                 explanation = self._searched(update, explanation)
             suspects, solution = explanation.suspects, update.solution(explanation.change)
             reach = system.reach(solution.unknowns - point.unknowns)
@@ -148,6 +152,10 @@ class Fitter:
                 )
             )
             fit = Fit(update, explanation, point, bool(drift < CONVERGED and reach < SHORT_STEP))
+            # A large grid has stiff lines, whose currents a small error in the voltages spoils.
+            if is_large and reach <= 1 and (reach > SHORT_STEP or bent > CURVED):
+                point = system.solved(moment, point.state, point.unknowns)
+                fit = fit._replace(point=point)
             if reach > 1 or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
                 update, relinearised = None, relinearised + 1
             elif fit.converged:

@@ -14,13 +14,16 @@ from scipy import sparse
 from twin.arrays import Bools, Floats, Ints
 
 ROUNDING = 1e-14  # of the terms that a pivot is the sum of: it is never taken to be less
+WEAKEST = 1e-3  # of its first size: a block with a smaller slope calls for a new order
 _compiled: Any = numba.njit(cache=True, error_model="numpy")
 
 
 class Pattern(NamedTuple):
     """An order of elimination for one pattern of J, and the entries that L then has."""
 
-    of: tuple[Ints, Ints]
+    of: tuple[
+        tuple[int, int], Ints, Ints, Floats
+    ]  # J's shape and keys; the blocks' and their least
     order: Ints
     place: Ints  # in that order
     mates: Ints  # the other place of each 2 by 2 block of D, or else its own
@@ -28,25 +31,42 @@ class Pattern(NamedTuple):
     by_columns: tuple[Ints, Ints]  # L's: starts and rows
     by_rows: tuple[Ints, Ints, Ints]  # starts, columns, and their numbers in ``by_columns``
 
-    def fits(self, slopes: sparse.csr_array) -> bool:
-        return all(map(np.array_equal, self.of, (slopes.indptr, slopes.indices)))
+    def values(self, slopes: sparse.csr_array) -> Floats | None:
+        """J's entries in this pattern, if it has them all and its blocks are still sound."""
+        shape, known, paired, least = self.of
+        if shape != slopes.shape:
+            return None
+        values, at = np.zeros(len(known)), known.searchsorted(keys := _keys(slopes))
+        if not np.array_equal(known.take(at, mode="clip"), keys):
+            return None
+        values[at] = slopes.data
+        return values if (abs(values[paired]) >= least).all() else None
 
 
-def pattern_of(slopes: sparse.csr_array, rows: Ints, columns: Ints) -> Pattern:
+def _keys(slopes: sparse.csr_array) -> Ints:
+    firsts = np.arange(slopes.shape[0], dtype=np.int64) * slopes.shape[1]
+    return firsts.repeat(np.diff(slopes.indptr)) + slopes.indices
+
+
+def pattern_of(slopes: sparse.csr_array, rows: Ints, columns: Ints, old: Pattern | None) -> Pattern:
     """Each of these ``columns`` of J is eliminated together with its one of these ``rows``.
 
-    The two make a sound pivot even if both have next to nothing on the diagonal.
+    The two make a sound pivot even if both have next to nothing on the diagonal. The
+    entries of an ``old`` pattern stay, as a slope may be zero for a while.
     """
-    width, count, entries = slopes.shape[1], sum(slopes.shape), slopes.tocoo()
-    node, ends = np.arange(count), np.array([entries.col, width + entries.row])
+    width, count, keys = slopes.shape[1], sum(slopes.shape), _keys(slopes)
+    keys = np.sort(np.r_[keys, old.of[1]] if old and old.of[0] == slopes.shape else keys)
+    keys = keys[np.r_[True, np.diff(keys) > 0]]
+    paired, least = keys.searchsorted(rows * width + columns), WEAKEST * abs(slopes[rows, columns])
+    node, ends = np.arange(count), np.array([keys % width, width + keys // width])
     node[width + rows] = columns
     # QDLDL gives its approximate minimum degree order only with factors, so it gets an easy matrix.
-    graph = sparse.csc_matrix((np.ones(slopes.nnz), np.sort(node[ends], axis=0)), (count, count))
-    easy = sparse.csc_matrix(graph + sparse.eye_array(count) * (2.0 * slopes.nnz + 1))
+    graph = sparse.csc_matrix((np.ones(len(keys)), np.sort(node[ends], axis=0)), (count, count))
+    easy = sparse.csc_matrix(graph + sparse.eye_array(count) * (2.0 * len(keys) + 1))
     place = np.argsort(qdldl.Solver(easy, upper=True).factors()[2])
     order = np.argsort(2 * place[node] + (np.arange(count) < width))
     place = np.argsort(order)
-    mates, numbers = np.arange(count), np.arange(slopes.nnz)
+    mates, numbers = np.arange(count), np.arange(len(keys))
     mates[place[columns]], mates[place[width + rows]] = place[width + rows], place[columns]
     lower = sparse.csr_array((numbers, np.sort(place[ends], axis=0)[::-1]), (count, count))
     starts, below = _filled(lower.indptr, lower.indices, mates)
@@ -55,15 +75,18 @@ def pattern_of(slopes: sparse.csr_array, rows: Ints, columns: Ints) -> Pattern:
     parts = entries, (starts, below), by_rows
     # Without a sign, the compiled loops need not check for indices from the end.
     unsigned: Any = [tuple(each.astype(np.uint32) for each in part) for part in parts]
-    return Pattern((slopes.indptr, slopes.indices), order, place, mates, *unsigned)
+    return Pattern((slopes.shape, keys, paired, least), order, place, mates, *unsigned)
 
 
 class Factors:
-    def __init__(self, slopes: sparse.csr_array, diagonal: Floats, pattern: Pattern) -> None:
+    def __init__(
+        self, slopes: sparse.csr_array, diagonal: Floats, pattern: Pattern, entries: Floats
+    ) -> None:
+        """``entries`` are the slopes' values in the pattern."""
         self._slopes, self._diagonal = slopes, diagonal
         self._order, self._place = pattern.order, pattern.place
         values, own, mutual, self._lost, self.log_determinant = _factorised(
-            slopes.data, diagonal[self._order], *pattern[3:]
+            entries, diagonal[self._order], *pattern[3:]
         )
         if not np.isfinite(self.log_determinant):
             raise np.linalg.LinAlgError("the window's equations have no finite solution")

@@ -24,7 +24,7 @@ WINDOW = 2  # scans in which a verdict can be undone; one more is kept, to judge
 PROBES = 8  # random states, whose effects give the spreads that need only be rough
 AVERAGED = 8  # scans, over which those spreads are averaged
 UNSTEADY = 4.0  # times the mean square of the pipes' imbalance, as neighbours share its sign
-SIDE_BY_SIDE = 16  # solutions that are worked out at once
+MOST_ROOTS = 31  # of the amplitudes' covariance; each takes a solution
 
 
 @dataclass(frozen=True)
@@ -281,12 +281,14 @@ class SparseUpdate:
     def channels(self, rows: Ints | slice, amplitudes: Floats) -> Spread:
         window, variance = self._window, self._window.row_variance[self._rows.stop :]
         slopes = window.slopes[self._rows.stop : -1][rows]
+        if (count := amplitudes.shape[1] - 1) > MOST_ROOTS:  # a random root is nearly as good
+            signs = np.random.default_rng(self._scan.number).choice([-1, 1], (count, MOST_ROOTS))
+            root = amplitudes[:, 1:] @ signs / np.sqrt(MOST_ROOTS)
+            amplitudes = np.column_stack([amplitudes[:, 0], root])
         changes = np.zeros((slopes.shape[0], amplitudes.shape[1]))
-        needed = np.flatnonzero(amplitudes.any(axis=0) & bool(len(changes)))
-        for first in range(0, len(needed), SIDE_BY_SIDE):
-            some = needed[first : first + SIDE_BY_SIDE]
-            taken = window.solve(self._signatures @ amplitudes[:, some], roughly=True)[0]
-            changes[:, some] = slopes @ (self._moved @ amplitudes[:, some] - taken)
+        if len(changes) and amplitudes.any():
+            taken = window.solve(self._signatures @ amplitudes, roughly=True)[0]
+            changes = slopes @ (self._moved @ amplitudes - taken)
         turning = self._channels[:, self._size + self._transition.angle].sum(axis=1)
         return Spread(variance[:-1][rows], changes, turning[rows], float(variance[-1]))
 

@@ -92,13 +92,20 @@ class Window:
 
     def factorise(self, pattern: Pattern | None) -> None:
         """``pattern`` is an earlier window's."""
-        if not (pattern and pattern.fits(self.slopes)):
+        if pattern is None or (entries := pattern.values(self.slopes)) is None:
             scans, own = np.arange(len(self.stages))[:, None], np.arange(self.size)
             matched: Ints = np.array([_matched(each) for each in self.stages])
             columns = self.noises + scans * self.size + matched
-            pattern = pattern_of(self.slopes, (scans * self.height + own).ravel(), columns.ravel())
-        self.pattern = pattern
-        self.factors = Factors(self.slopes, np.concatenate([1 / self.prior, -self.noise]), pattern)
+            pattern = pattern_of(
+                self.slopes, (scans * self.height + own).ravel(), columns.ravel(), pattern
+            )
+            entries = pattern.values(self.slopes)
+        if entries is None:
+            raise np.linalg.LinAlgError("the window's slopes are not finite")
+        self.pattern, self._entries = pattern, entries
+        self.factors = Factors(
+            self.slopes, np.concatenate([1 / self.prior, -self.noise]), pattern, entries
+        )
         diagonal, shares = self.factors.inverse_diagonal()
         self.variance = diagonal[: self.width]  # of the variables
         self.row_variance = (shares[self.width :] * self.noise).clip(0)
@@ -115,7 +122,7 @@ class Window:
     def earlier_square(self, right: Floats) -> float:
         """right · weights, if the last scan had no readings."""
         padded = np.concatenate([np.zeros(self.width), right])
-        return -float(padded @ self._earlier.refined(padded)) if len(self.stages) > 1 else 0.0
+        return -float(padded @ self._earlier.solve(padded)) if len(self.stages) > 1 else 0.0
 
     @cached_property
     def _earlier(self) -> Factors:
@@ -123,7 +130,9 @@ class Window:
         noise[(len(self.stages) - 1) * self.height :] = ENDLESS
         prior = self.prior.copy()
         prior[-self.size :] = NONE
-        return Factors(self.slopes, np.concatenate([1 / prior, -noise]), self.pattern)
+        return Factors(
+            self.slopes, np.concatenate([1 / prior, -noise]), self.pattern, self._entries
+        )
 
     def gram(self, signatures: sparse.csr_array) -> Floats:
         """Their weighted products with each other."""

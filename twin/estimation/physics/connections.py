@@ -66,6 +66,9 @@ class Connections:
         self.capacity_mva = np.maximum(abs(self.generated.real) * circuit.base_mva, self._usual_mva)
         shares = abs(self.generated.real) * (np.arange(len(own)) >= self.slacks)
         shares[0] = max(abs(self.generated[0].real), LEAST_SLACK_SHARE * shares.sum(), 1e-9)
+        # A machine that takes power takes less as the others give less, unless such ones prevail.
+        signed = np.r_[shares[0], np.copysign(shares, self.generated.real)[1:]]
+        shares = signed if signed.sum() > shares.sum() / 2 else shares
         self.shares = shares / shares.sum()  # of a change in demand, by holder
         self.local = np.zeros(len(host), dtype=complex)  # the file's loads at the slacks
         self.local[self.holders[: self.slacks]] = circuit.demand[self.holders[: self.slacks]]
@@ -92,10 +95,16 @@ class Connections:
         slope = taken.imag / np.where(
             abs(taken.imag) < STEEPEST * abs(taken.real), taken.real, np.inf
         )
+        # A bus that gives power has a plant, which does not follow the demand.
+        takes, effect = (
+            (taken.real >= 0) | np.isin(loads, self._nodes(self._ratings_mw)),
+            1 + 1j * slope,
+        )
         fed, coupled = (self._nodes(buses) for buses in (self._ratings_mw, self._coupled))
         ratings = np.array(list(self._ratings_mw.values()), dtype=float)
         rows: list[tuple[str, Ints, Floats | float, Floats | float, Complexes | complex]] = [
-            ("load", loads, taken.real, self._sizes, 1 + 1j * slope),
+            ("load", loads[takes], taken.real[takes], self._sizes[takes], effect[takes]),
+            ("infeed", loads[~takes], -taken.real[~takes], self._sizes[~takes], -effect[~takes]),
             ("reactive-load", loads, taken.imag - slope * taken.real, self._sizes, 1j),
             ("stray-load", junctions, stray.real, self._usual_mva, 1),
             ("stray-reactive-load", junctions, stray.imag, self._usual_mva, 1j),
