@@ -1,10 +1,10 @@
 """How a step's time grows with the grid, which has SCADA at every bus."""
 
+from functools import partial
 from statistics import median
 
 import numpy as np
 from timing import duration, timed
-from twin.estimation.sparse.fusion import SparseFusion
 from twin.scenarios.large_system import SCADA
 
 from twin.estimation.fusion.estimator import Fusion
@@ -13,8 +13,9 @@ from twin.pipeline.history import prepare
 from twin.scenario.study import Study
 
 GRIDS = ("ieee39", "ieee118", "ieee300", "case1354pegase", "case2869pegase")
-ESTIMATORS = {"sparse fusion": SparseFusion, "dense fusion": Fusion, "wls": LeastSquares}
-DENSE_BUSES = 300
+ESTIMATORS = {f"{form} fusion": partial(Fusion, form=form) for form in ("sparse", "dense")}
+ESTIMATORS["wls"] = LeastSquares
+DENSE_BUSES = 100
 
 
 def setup_of(network, seed, history):
@@ -25,10 +26,10 @@ def setup_of(network, seed, history):
 def measure(quick):
     for network in GRIDS[:3] if quick else GRIDS:
         # Another seed's history serves as the run.
-        setup, run = setup_of(network, 1, "2d"), setup_of(network, 2, "3h").networks["power"]
+        setup, run = setup_of(network, 1, "6h"), setup_of(network, 2, "3h").networks["power"]
         buses, truth, found = len(run.driver_rows) // 2, run.past_drivers, []
         for name, kind in ESTIMATORS.items():
-            if kind is Fusion and buses > DENSE_BUSES:
+            if name == "dense fusion" and buses > DENSE_BUSES:
                 continue
             estimator, times_s, voltages = kind(setup), [], []
             for number, time_s in enumerate(run.history.times_s.tolist()):

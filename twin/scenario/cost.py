@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 from twin.channels import network_of, quantity_of
 from twin.clock import TICKS_PER_S, ticks
+from twin.estimation.fusion.estimator import MOST_HISTORY, SPARSE_HISTORY
 from twin.estimation.learning.builder import LEAST_STEPS, TUNING_STEPS
 from twin.estimation.protocol import DENSE_STATES
 from twin.estimation.recipes import RECIPES
 from twin.plants.profiles import OWN_KNOT_S
+from twin.scenario.fusion_size import FusionSize, fusion_size
 from twin.scenario.study import Study
 
 NUMBER_BYTES = 8
@@ -20,7 +22,7 @@ LIBRARY_BYTES = 270e6  # a process that has read a scenario
 WORKING_BYTES = 170e6  # what any run adds: mosaik, the tables' buffers and the report
 HISTORY_COPIES = 0.5  # that estimators make while they learn, beside the history itself
 MATRICES = 4  # of states by states and readings, that a dense estimator holds within a step
-SPARSE_COLUMNS = 200  # a sparse form's ensemble and modes take the place of a matrix's width
+SPARSE_COLUMNS = 200  # a static estimator's random fits take the place of a matrix's width
 
 REPORT_BYTES = 6e6
 TRUTH_BYTES, SAMPLE_BYTES, ESTIMATE_BYTES, INNOVATION_BYTES = 8, 9, 20, 14  # in Parquet, by row
@@ -32,6 +34,9 @@ SCAN_S, READING_S = 1e-4, 4e-7  # the sensors' scan, and what each reading adds
 MOSAIK_STEP_S = 3e-4
 ROW_S = 1.5e-6  # to write and score
 ESTIMATOR_STEP_S, PRODUCT_S = 2e-3, 3e-10  # an estimator's step, and each product of its algebra
+FUSION_STEP_S, FUSION_PRODUCT_S, FUSION_MATRICES = 0.015, 1e-10, 10
+SPARSE_ROW_S, SPARSE_ROW_BYTES = 1e-4, 4e4  # of sparse fusion, for each unknown and reading
+SPARSE_KEPT = 50  # it keeps one part in so many of those bytes
 TUNING_PASSES = 3  # over TUNING_STEPS, counted in whole steps of the estimator
 TRAINING_S = 40.0  # of a neural estimator
 _STATIC = ("wls", "robust-wls")  # they keep no covariance, and are not tuned
@@ -80,8 +85,15 @@ def cost_of(study: Study) -> Cost:
         memory["history" if history_s > duration_s else "duration"] += round(
             curves * max(history_s, duration_s)
         )
-        for kind in kinds:
-            is_sparse = kind in (*_STATIC, "fusion") and site.states > DENSE_STATES
+        for kind, choice in zip(kinds, study.estimators.values(), strict=True):
+            if choice.form:
+                size = fusion_size({network: site}, (probe.channel for probe in probes))
+                held, kept, step_s, most = _fusion(size, choice.form)
+                memory["estimators"] += round(held)
+                memory["estimation.lag"] += round(min(study.lag_s, duration_s) * rate * kept)
+                time_s += (steps + min(past, most)) * step_s
+                continue
+            is_sparse = kind in _STATIC and site.states > DENSE_STATES
             width = SPARSE_COLUMNS if is_sparse else site.states
             matrix = width * (states + readings) * NUMBER_BYTES
             memory["estimators"] += MATRICES * matrix
@@ -89,7 +101,7 @@ def cost_of(study: Study) -> Cost:
                 kept = min(study.lag_s, duration_s) * rate
                 memory["estimation.lag"] += round(kept * width * states * NUMBER_BYTES)
             tuning = 0 if kind in _STATIC or past < LEAST_STEPS else min(past, TUNING_STEPS)
-            tuning *= 1 if kind == "fusion" else TUNING_PASSES
+            tuning *= TUNING_PASSES
             products = width * width * (states + readings)
             time_s += (steps + tuning) * (ESTIMATOR_STEP_S + PRODUCT_S * products)
 
@@ -111,6 +123,17 @@ def cost_of(study: Study) -> Cost:
     if scenario.real_time:
         time_s = max(time_s, duration_s / scenario.real_time)
     return Cost(memory, REPORT_BYTES + TABLE_COPIES * disk, time_s)
+
+
+def _fusion(size: FusionSize, form: str) -> tuple[float, float, float, int]:
+    """The bytes within a step and those kept of it, its time, and the most history it takes."""
+    states, rows = size
+    if form == "sparse":
+        held, step_s = SPARSE_ROW_BYTES * rows, FUSION_STEP_S + SPARSE_ROW_S * rows
+        return held, held / SPARSE_KEPT, step_s, SPARSE_HISTORY
+    matrix = states * (states + rows) * NUMBER_BYTES
+    step_s = FUSION_STEP_S + FUSION_PRODUCT_S * states**2 * rows
+    return FUSION_MATRICES * matrix, matrix, step_s, MOST_HISTORY
 
 
 def _rate(periods_s: Collection[float]) -> float:

@@ -22,6 +22,8 @@ MOST_SUSPECTS = 250
 CONVERGED, CURVED = 0.3, 3.0
 BENT, MOST_BENDS = 30.0, 4  # the same by which the equations move a reading, and how often
 LARGE = 500  # readings in a scan
+CONVERGED_LARGE = 1.0  # as it is the largest change of so many
+BALANCING = 2  # Newton steps, which bring a large fit back to its equations
 PATIENCE = 4  # iterations, after which a large scan is searched even far from convergence
 SHORT_STEP = 0.02  # of the unknowns' scale: its square no longer matters
 TRIALS = 2  # switches that are fitted in full, of each way to rank them
@@ -117,6 +119,7 @@ class Fitter:
         limit, update, last = chi_square_limit(max(len(scan.sensors), 1)), None, np.empty(0)
         rows, sigma = system.meters.rows[scan.sensors], np.sqrt(scan.variance)
         relinearised, is_large = 0, len(scan.sensors) > LARGE
+        enough = CONVERGED_LARGE if is_large else CONVERGED
         for number in range(MOST_ITERATIONS):
             if is_new := update is None:
                 linear, residuals, channels = system.linearised(moment, point)
@@ -139,7 +142,7 @@ class Fitter:
             explanation, last = _explained(update, suspects), update.residual
             # While the slopes are far off, a crowd of suspects would stand in for their error.
             is_near = not is_large or drift < CURVED or number > PATIENCE
-            if drift < CONVERGED or (is_near and update.misfit(explanation.change) > limit):
+            if drift < enough or (is_near and update.misfit(explanation.change) > limit):
                 explanation = self._searched(update, explanation)
             suspects, solution = explanation.suspects, update.solution(explanation.change)
             reach = system.reach(solution.unknowns - point.unknowns)
@@ -151,11 +154,12 @@ class Fitter:
                     for old, new in zip(point, solution, strict=True)
                 )
             )
-            fit = Fit(update, explanation, point, bool(drift < CONVERGED and reach < SHORT_STEP))
+            fit = Fit(update, explanation, point, bool(drift < enough and reach < SHORT_STEP))
             # A large grid has stiff lines, whose currents a small error in the voltages spoils.
             if is_large and reach <= 1 and (reach > SHORT_STEP or bent > CURVED):
-                point = system.solved(moment, point.state, point.unknowns)
-                fit = fit._replace(point=point)
+                met = system.solved(moment, point.state, point.unknowns, BALANCING)
+                if system.reach(met.unknowns - point.unknowns) < reach:  # not so near collapse
+                    point, fit = met, fit._replace(point=met)
             if reach > 1 or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
                 update, relinearised = None, relinearised + 1
             elif fit.converged:

@@ -121,9 +121,11 @@ class SparseUpdate:
     def __init__(self, prior: SparseBelief, linear: Linearised, scan: Scan, mean: Floats) -> None:
         assert prior.transition
         self._prior, self._linear, self._scan = prior, linear, scan
-        self._transition, self._turns = prior.transition, mean - prior.mean
         self._size = size = linear.matrix.shape[1] - len(mean)
         self._memory = slice(len(mean) - len(linear.memory), len(mean))
+        decay = prior.transition.decay.copy()
+        decay[self._memory] = 0.0  # it comes from the last scan's unknowns
+        self._transition, self._turns = prior.transition._replace(decay=decay), mean - prior.mean
         equations, self._channels = linear.matrix[:size], linear.matrix[size:]
         errors = linear.by_errors
         errors = sparse.csr_array(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr
 
-from twin.arrays import Floats, Ints
+from twin.arrays import Floats, Ints, assembled
 from twin.errors import RunError
 from twin.estimation.models.base import Linearised, NetworkModel
 from twin.estimation.models.gas_step import GasStep
@@ -29,8 +29,6 @@ class GasModel(NetworkModel):
     The flow through a link is part of it only where the balance at junctions leaves it open.
     """
 
-    matrix: Floats
-
     def __init__(self, network: GasNetwork) -> None:
         self.equations = equations = Equations(network, cell_m=np.inf)
         self.channels, readout, offset = equations.readout()
@@ -41,13 +39,16 @@ class GasModel(NetworkModel):
         self._kept, self._expand, leaked = _independent_unknowns(equations)
         self._offset = offset + readout @ leaked
         self._readout = sparse.csr_array(readout @ self._expand)
-        self.matrix = self._readout.toarray()
         is_pressure = self._kept < equations.pressures
         self.scale = np.where(
             is_pressure, equations.held.max(), max(abs(network.load_kg_s).mean(), 1e-3)
         )
         self.parameters, self._drag = len(network.pipes), equations.drag
         self._steps: dict[float, GasStep] = {}  # shared with the copies for other friction
+
+    @cached_property
+    def matrix(self) -> Floats:  # type: ignore[override]
+        return self._readout.toarray()
 
     def steady(self, drivers: Floats) -> tuple[Floats, Floats]:
         """Loads that the network cannot carry are met by extrapolating from smaller ones,
@@ -153,17 +154,18 @@ class GasModel(NetworkModel):
 def _independent_unknowns(equations: Equations) -> tuple[Ints, sparse.csr_array, Floats]:
     """Which unknowns are states, and the matrix and offset that give all unknowns from those."""
     junctions = [n for n, node in enumerate(equations.network.nodes) if node.kind == "junction"]
-    balance = equations.outflow[junctions].toarray()
-    links = balance[:, equations.first_link :]
+    balance = sparse.csr_array(equations.outflow[junctions])
+    links = balance[:, equations.first_link :].toarray()
+    linked = np.flatnonzero(links.any(axis=1))  # only these junctions need dense algebra
+    balance, links = balance[linked], links[linked]
     implied = np.empty(0, dtype=np.intp)
     if links.size:
         _, upper, order = qr(links, mode="economic", pivoting=True)
         implied = equations.first_link + order[: np.count_nonzero(abs(upper.diagonal()) > 1e-9)]
     kept = np.setdiff1d(np.arange(equations.size), implied)
-    expand = np.eye(equations.size)[:, kept]
-    offset, inverse = np.zeros(equations.size), -np.linalg.pinv(balance[:, implied])
-    expand[implied], offset[implied] = (
-        inverse @ balance[:, kept],
-        inverse @ equations.leaks[junctions],
-    )
-    return kept, sparse.csr_array(np.where(abs(expand) > 1e-12, expand, 0.0)), offset
+    offset, inverse = np.zeros(equations.size), -np.linalg.pinv(balance[:, implied].toarray())
+    offset[implied] = inverse @ equations.leaks[junctions][linked]
+    weights = inverse @ balance[:, kept]
+    rows, columns = np.nonzero(abs(weights) > 1e-12)
+    entries = [(1.0, kept, np.arange(len(kept))), (weights[rows, columns], implied[rows], columns)]
+    return kept, assembled(entries, (equations.size, len(kept))).tocsr(), offset
