@@ -89,6 +89,9 @@ def test_noise_free_readings_give_back_the_truth(lighter, name):
     readings = Readings(view.measured, values[view.measured], sigma[view.measured])
     for step in range(4):
         estimate = estimator.step(300.0 * step, {"power": readings})["power"]
+    if name == "fusion":  # which doubts the lines, and so the angles that no sensor reads
+        is_unread = ~np.isin(np.arange(len(values)), view.measured)
+        sigma = sigma + is_unread * estimate.std
     assert (abs(estimate.value - values) / sigma).max() < 0.2
     assert not estimate.events
 

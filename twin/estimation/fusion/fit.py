@@ -26,6 +26,7 @@ CONVERGED_LARGE = 1.0  # as it is the largest change of so many
 BALANCING = 2  # Newton steps, which bring a large fit back to its equations
 PATIENCE = 4  # iterations, after which a large scan is searched even far from convergence
 SHORT_STEP = 0.02  # of the unknowns' scale: its square no longer matters
+FIRST_STEP = 1e-4  # the same at a start, whose wide priors let a longer one pass for converged
 TRIALS = 2  # switches that are fitted in full, of each way to rank them
 MOST_WEIGHED = 8  # switches that are ranked by their slopes
 MOST_SOLVED = 50  # switches that are ranked by solving the network for each
@@ -162,7 +163,7 @@ class Fitter:
                     point, fit = met, fit._replace(point=met)
             if reach > 1 or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
                 update, relinearised = None, relinearised + 1
-            elif fit.converged:
+            elif fit.converged and (scan.number > self._screen.first or reach < FIRST_STEP):
                 break
         return fit
 
