@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.estimation.fusion.worlds import GAS, GRID, HEAT, LATE_CHANGE, PRECISE, World, event
+from tests.estimation.fusion.worlds import GAS, GRID, HEAT, PRECISE, World, event
 
 
 def assert_only(outcome, kind, element, size=None, late_s=0.0):
@@ -68,7 +68,7 @@ def test_two_places_that_no_meter_tells_apart_are_both_named(tmp_path):
     assert outcome.sigmas(since_s=3600).max() < 5
 
 
-@LATE_CHANGE
+@pytest.mark.xfail(reason="the moment of the trip within its step is not modelled")
 def test_a_compressor_s_trip_is_found():
     trip = event("compressor-trip", "gas/compressor/14-37")
     keys = PRECISE | {"gas": {"network": "gaslib40", "step": "5min", "profile": "constant"}}

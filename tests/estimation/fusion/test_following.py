@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from tests.estimation.fusion.worlds import GAS, GRID, HEAT, LATE_CHANGE, PRECISE, World, event
+from tests.estimation.fusion.worlds import GAS, GRID, HEAT, PRECISE, World, event
 from twin.estimation.findings import FAULT_KINDS
 from twin.estimation.fusion.estimator import Fusion
 
@@ -40,7 +40,6 @@ def test_angles_against_the_clock_are_followed(period, duration, polar):
     assert world.filtered.rmse("/v_(re|im)") < 0.002
 
 
-@LATE_CHANGE
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_gas_load_that_steps_to_four_times_its_size_ends_at_the_closed_form(tmp_path, seed):
     (tmp_path / "n.csv").write_text("id,kind,load_kg_s,pressure_bar\nS,source,,50\nA,sink,20,\n")
@@ -57,7 +56,7 @@ def test_a_gas_load_that_steps_to_four_times_its_size_ends_at_the_closed_form(tm
     ("keys", "node", "size"),
     [
         (GAS, "gas/node/3", "150%"),
-        pytest.param(GAS | {"gas": {"network": "gas7"}}, "gas/node/4", "-90%", marks=LATE_CHANGE),
+        (GAS | {"gas": {"network": "gas7"}}, "gas/node/4", "-90%"),
         (HEAT, "heat/node/3", "100%"),
     ],
     ids=["gas5", "gas7", "heat8"],
@@ -87,7 +86,6 @@ def test_clean_first_readings_on_a_feeder_open_no_branch(seed):
     assert outcome.value.filter(like="v_re").min(axis=None) > 0.85
 
 
-@pytest.mark.xfail(reason="the first scans leave it too sure of the flows near that source")
 def test_precise_meters_are_not_accused_where_a_source_runs_backwards():
     """By the file, source 2 supplies 25 kg/s. At night it takes 62."""
     outcome = World(PRECISE | {"gas": {"network": "gaslib40"}, "duration": "25min"}).filtered

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from twin.channels import is_angle, wrapped
 from twin.clock import ticks
@@ -32,9 +31,6 @@ GRID = {
     "power": {"network": "grid10", "step": "5min"},
     "sensor": [{"kind": "pmu", "at": [1, 3, 5, 8], "sigma": 0.002}],
 }
-LATE_CHANGE = pytest.mark.xfail(
-    reason="a large change in a gas network just before a scan is taken for one minutes before it"
-)
 
 
 def event(kind, channels, **keys):
