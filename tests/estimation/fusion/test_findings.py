@@ -55,15 +55,14 @@ def test_a_leak_is_found_with_its_place_and_size():
 
 def test_two_places_that_no_meter_tells_apart_are_both_named(tmp_path):
     nodes = "id,kind,load_kg_s,pressure_bar\nS,source,,50\nA,sink,10,\nB,sink,10,\n"
-    pipes = "id,from,to,length_km,diameter_m,friction\n1,S,A,5,0.4,0.01\n2,S,B,5,0.4,0.01\n"
+    pipes = "id,from,to,length_km,diameter_m,friction\n1,S,A,10,0.4,0.01\n2,A,B,0.1,0.4,0.01\n"
     (tmp_path / "n.csv").write_text(nodes)
     (tmp_path / "p.csv").write_text(pipes)
     gas = {"network": tmp_path / "n.csv", "pipes": tmp_path / "p.csv", "spread": 0}
-    keys = GAS | {"gas": gas, "sensor": [{"kind": "flow", "sigma": "0.5%"}]}
+    keys = GAS | {"gas": gas, "sensor": [{"kind": "flow", "sigma": "0.5%", "pipes": [1]}]}
     leak = event("gas-leak", "gas/node/A", size=3.0)
     outcome = World(keys | {"event": [leak]}).filtered
-    # The supply's meter is the only witness, so it could also be that which is off.
-    assert outcome.found >= {("gas-leak", "gas/node/A"), ("gas-leak", "gas/node/B")}
+    assert outcome.found == {("gas-leak", "gas/node/A"), ("gas-leak", "gas/node/B")}
     assert [each.probability for each in outcome.findings] == pytest.approx([0.5, 0.5], abs=0.15)
     assert outcome.sigmas(since_s=3600).max() < 5
 
