@@ -19,21 +19,21 @@ def smoothed(world):
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("then", ["nothing", "settling", "narrowing"])
+@pytest.mark.parametrize("then", ["nothing", "settling", "narrowing", "widening"])
 def test_every_held_scan_has_the_batch_posterior(seed, then):
-    toy, filtered = Toy(seed), []
+    toy, filtered, precision = Toy(seed), [], {"narrowing": 5.0, "widening": -0.2}.get(then)
     belief = HindsightBelief.of(np.zeros(STATES), np.diag(toy.initial))
     for scan in toy.scans:
         if scan.number == 7 and then == "settling":
             settled = belief.suspects["kind"] != BIAS
             belief = belief.settled(settled, ~settled, np.empty((len(settled), 0)))
-        if scan.number == 2 and then == "narrowing":
-            belief = belief.rescaled(5.0 * (np.arange(STATES) == 4), np.zeros(STATES))
-        listed = {**LISTED, 4: LISTED[4][1:]} if then == "narrowing" else LISTED
+        if scan.number == 2 and precision:
+            belief = belief.rescaled(precision * (np.arange(STATES) == 4), np.zeros(STATES))
+        listed = {**LISTED, 4: LISTED[4][1:]} if precision else LISTED
         belief, channels, _, root = toy.step(belief, scan, listed.get(scan.number))
         filtered.append(channels)
     every = np.concatenate(list(listed.values()))
-    means, variances = toy.batch(SCANS, every, (4, 5.0) if then == "narrowing" else None)
+    means, variances = toy.batch(SCANS, every, (4, precision) if precision else None)
     assert len(belief.held) == SCANS
     for held in belief.held:
         variance = held.variance + ((held.effects @ root) ** 2).sum(axis=1)

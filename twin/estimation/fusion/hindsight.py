@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve
 
 from twin.arrays import Bools, Floats
 from twin.estimation.fusion.belief import Scan, Suspects
@@ -74,17 +73,19 @@ class HindsightBelief(DenseBelief):
         return self.holding(super().settled(settled, kept, doubt), held)
 
     def rescaled(self, precision: Floats, variance: Floats) -> "HindsightBelief":
-        """More precision is a reading of zero. More variance is independent of the past."""
+        """More precision is a reading of zero, and less is one whose variance is negative. More
+        variance is independent of the past."""
         at, held = np.flatnonzero(precision), list(self.held)
         if len(at):
-            root = np.linalg.cholesky(self.covariance[np.ix_(at, at)] + np.diag(1 / precision[at]))
-            whitening = solve(root, np.eye(len(at)))
-            own = whitening @ self.covariance[at]
+            inverse = np.linalg.inv(self.covariance[np.ix_(at, at)] + np.diag(1 / precision[at]))
             for number, each in enumerate(held):
-                gain = (whitening @ each.cross[at]).T
-                held[number] = each.conditioned(
-                    gain, -whitening @ self.mean[at], whitening @ self.effects[at]
-                )._replace(cross=each.cross - own.T @ gain.T)
+                gain = inverse @ each.cross[at]
+                held[number] = each._replace(
+                    shift=each.shift - self.mean[at] @ gain,
+                    variance=each.variance - np.einsum("ij,ij->j", gain, each.cross[at]),
+                    cross=each.cross - self.covariance[:, at] @ gain,
+                    effects=each.effects - gain.T @ self.effects[at],
+                )
         return self.holding(super().rescaled(precision, variance), held)
 
 
