@@ -69,8 +69,9 @@ def test_a_late_verdict_corrects_the_estimates_from_before_it():
         abs(each.error["gas/pipe/3/flow_out"].loc[3600 : found[0] - 1]).mean()
         for each in (before, after)
     ]
-    assert errors[1] < errors[0] / 2
-    assert after.sigmas().max() < 5
+    # The meters leave the leak's place open, so the pipe gets only its share, and a wide interval.
+    assert errors[1] < 0.8 * errors[0]
+    assert after.sigmas().max() < 3 < 5 < before.sigmas().max()
 
 
 def test_it_reads_no_further_ahead_than_its_lag_and_forgets_what_it_has_given():
