@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from twin.arrays import Floats
 from twin.estimation.checks import chi_square_limit
@@ -19,8 +20,8 @@ MOST_SEARCHES = 6  # for suspects, in one iteration
 MOST_SUSPECTS = 250
 # The largest change of a whitened residual from one iteration to the next, in σ: small enough to
 # stop at, and so large that the slopes are taken anew.
-CONVERGED, CURVED = 0.3, 3.0
-BENT, MOST_BENDS = 30.0, 4  # the same by which the equations move a reading, and how often
+CONVERGED, CURVED = 0.3, 5.0
+BENT, MOST_BENDS = 200.0, 4  # the same by which the equations move a reading, and how often
 LARGE = 500  # readings in a scan
 CONVERGED_LARGE = 1.0  # as it is the largest change of so many
 BALANCING = 2  # Newton steps, which bring a large fit back to its equations
@@ -50,8 +51,8 @@ class Fit(NamedTuple):
 
 
 class Fitter:
-    """The slopes are those of the prediction for as long as they serve. Slopes at the estimate
-    share its noise, which over many scans would bias the parameters."""
+    """The slopes by the constants are always those of the prediction, but for a first scan. Slopes
+    at the estimate share its noise, which over many scans shrinks reactances by several σ."""
 
     def __init__(
         self, system: System, moment: Moment, screen: Screen, prior: Belief, mean: Floats
@@ -60,6 +61,8 @@ class Fitter:
         self._prior, self._mean, self._scan = prior, mean, screen.scan
         self.predicted = np.empty(0)  # the channels
         self.tried: list[Fit] = []
+        is_constant = ~system.states.moves & (system.states.initial > 0)
+        self._of_constants = sparse.diags_array(np.r_[np.zeros(len(system.scale)), is_constant])
 
     def surprise(self, fit: Fit) -> float:
         """By how much this scan lowers the log posterior, beyond what noise does on average."""
@@ -119,11 +122,15 @@ class Fitter:
         suspects = self._screen.repriced(suspects)
         limit, update, last = chi_square_limit(max(len(scan.sensors), 1)), None, np.empty(0)
         rows, sigma = system.meters.rows[scan.sensors], np.sqrt(scan.variance)
-        relinearised, is_large = 0, len(scan.sensors) > LARGE
+        first, relinearised, is_large = None, 0, len(scan.sensors) > LARGE
         enough = CONVERGED_LARGE if is_large else CONVERGED
         for number in range(MOST_ITERATIONS):
             if is_new := update is None:
                 linear, residuals, channels = system.linearised(moment, point)
+                first = linear.matrix if first is None else first
+                if relinearised and moment.step_s < np.inf:
+                    kept = (first - linear.matrix) @ self._of_constants
+                    linear = linear._replace(matrix=linear.matrix + kept)
                 update = prior.update(linear, scan, self._mean)
                 if len(added := suspects[len(prior.suspects) :].copy()):
                     added["amplitude"] = 0.0

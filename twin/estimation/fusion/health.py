@@ -14,6 +14,7 @@ from twin.estimation.fusion.reporting import CERTAIN
 
 REPEAT_VARIANCE = 4.0  # a value that a dead band repeats also repeats its error
 CONFIRMING = 2  # earlier readings since its start, with which a certain bias takes its sensor out
+WITNESSES = 3  # readings that must disagree once it is out, as two outliers look like a bias
 CONTAGION = 0.5  # the chance of a fault, if all other channels of the device have one
 RECENT = 5  # readings for which a σ is stated
 NAMED_AT = (6, 12, 23)  # scans after its start, at which a fault is named again
@@ -37,7 +38,7 @@ class Health:
     def forgive(self) -> None:
         """Every sensor is used again. Only its habit of repeating is remembered."""
         self.is_out, self._is_frozen, self.was_flagged = np.zeros((3, len(self._last)), dtype=bool)
-        self._agreed, self._run = np.zeros((2, len(self._last)))
+        self._agreed, self._disagreed, self._run = np.zeros((3, len(self._last)))
         self._revisable: set[int] = set()  # those that are out for a bias within the window
         self._accused: dict[int, Finding] = {}
         self._log: tuple[Floats, ...] = ()  # each (the fields of Log, sensors)
@@ -124,6 +125,8 @@ class Health:
         self._log, squares = (*self._log[1 - LOG :], entry), misfit**2 / variance
         self._agreed[sensors] = (self._agreed[sensors] + 1) * (squares < AGREEING**2)
         self.is_out &= self._agreed < PROBATION
+        is_away = (self.is_out | self._is_frozen)[sensors]
+        self._disagreed[sensors] = (self._disagreed[sensors] + (squares >= AGREEING**2)) * is_away
         for sensor in sensors[self._is_frozen[sensors] & (squares > 2 * threshold)].tolist():
             self._accuse(sensor, float(self._changed_s[sensor]), 1.0)
 
@@ -135,6 +138,8 @@ class Health:
         ]
         log = np.array(self._log) if self._accused else np.empty(0)
         for sensor, finding in self._accused.items():
+            if self._disagreed[sensor] < WITNESSES:
+                continue
             since = log[~(log[:, 0, sensor] < finding.start)]
             if np.isfinite(since[:, 1, sensor]).any() and (
                 len(since) in NAMED_AT or not finding.kind

@@ -20,7 +20,6 @@ Key = tuple[str, str, float]
 
 def plant_findings(
     states: States,
-    units: Floats,
     explanation: Explanation,
     doubt: Doubt,
     times_s: Mapping[int, float],
@@ -47,7 +46,7 @@ def plant_findings(
                 state.motion.walk or state.motion.memory_s < np.inf
             )
             if own.sum() >= NAMED and state.jump.finding and is_news:
-                size = sizes[own.argmax()] * (units[at] if state.jump.size else -1.0)
+                size = sizes[own.argmax()] * (state.size if state.jump.size else -1.0)
                 key = state.jump.finding, state.element, start_s
                 found[key] = Finding(*key, float(size), min(float(own.sum()), 1.0))
     return list(found.values())

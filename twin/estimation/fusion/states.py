@@ -46,7 +46,9 @@ class Transition(NamedTuple):
 
 
 class States:
-    """input = (nominal + size · its states) · its network's demand, if it follows that.
+    """input = nominal · its network's demand, if it follows that, + size · its own states.
+
+    As a product, the demand and the own states could drift apart without any reading showing it.
 
     Inputs of one kind and element are one thing, as a line's reactance is at every harmonic. The
     last states are the pipes' ``memory``, which no noise drives.
@@ -93,7 +95,6 @@ class States:
         self.groups = np.unique([each.group for each in self.table], return_inverse=True)[1]
         self.jump_size, self.per_day = np.array([each.jump[1:] for each in self.table]).T
         self.is_switch = (self.per_day > 0) & (self.jump_size == 0)
-        self._sizes = np.array([each.size for each in self.table])
         self.findings = {each.jump.finding for each in self.table}
         self.input_of = np.full(self.count, -1)  # one that each state is part of, if any
         self.input_of[self._own.col] = self._own.row
@@ -142,32 +143,23 @@ class States:
         return Transition(np.sqrt(1 - loosened) * ~is_lost, variance, self.angle, 0.0)
 
     def inputs(self, time_s: float, nominal: Floats, state: Floats) -> Floats:
-        return (nominal + self._own_rows @ state) * self._demand_at(time_s, state)[0]
-
-    def sizes(self, time_s: float, state: Floats) -> Floats:
-        """What a unit of each state is now, in its input's unit."""
-        return self._sizes * np.append(self._demand_at(time_s, state)[0], 1.0)[self.input_of]
-
-    def slopes(self, time_s: float, nominal: Floats, state: Floats) -> sparse.coo_array:
-        """Of ``inputs``, by the state."""
-        own, (factor, readout) = self._own, self._demand_at(time_s, state)
-        rows = np.flatnonzero(self._demand_of < len(self._demands))
-        by_demand = np.outer((nominal + self._own_rows @ state)[rows], readout).ravel()
-        columns = self._factors[self._demand_of[rows]].ravel()
-        return assembled(
-            [
-                (own.data * factor[own.row], own.row, own.col),
-                (by_demand, rows.repeat(len(readout)), columns),
-            ],
-            own.shape,
-        )
-
-    def _demand_at(self, time_s: float, state: Floats) -> tuple[Floats, Floats]:
-        """Each input's factor, and the slope of a network's factor by its states."""
-        phases = np.exp(2j * pi * time_s / DAY_S * np.arange(1, len(DAILY) + 1))
-        readout = np.concatenate([np.ones(len(PRIORS["demand"].own)), phases.view(float)])
+        readout = _demand_readout(time_s)
         factors = 1 + state[self._factors].reshape(-1, len(readout)) @ readout
-        return np.append(factors, 1.0)[self._demand_of], readout
+        return nominal * np.append(factors, 1.0)[self._demand_of] + self._own_rows @ state
+
+    def slopes(self, time_s: float, nominal: Floats) -> sparse.coo_array:
+        """Of ``inputs``, by the state."""
+        own, readout = self._own, _demand_readout(time_s)
+        rows = np.flatnonzero(self._demand_of < len(self._demands))
+        columns = self._factors[self._demand_of[rows]].ravel()
+        by_demand = np.outer(nominal[rows], readout).ravel(), rows.repeat(len(readout)), columns
+        return assembled([(own.data, own.row, own.col), by_demand], own.shape)
+
+
+def _demand_readout(time_s: float) -> Floats:
+    """The slope of a network's factor by its motions and its daily harmonics."""
+    phases = np.exp(2j * pi * time_s / DAY_S * np.arange(1, len(DAILY) + 1))
+    return np.concatenate([np.ones(len(PRIORS["demand"].own)), phases.view(float)])
 
 
 def _common_angle(step_s: float) -> list[State]:

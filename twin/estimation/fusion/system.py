@@ -104,7 +104,7 @@ class System:
             found.append((slopes.data, row[slopes.row], column[slopes.col]))
         every = assembled(found, (size + len(channels), width + len(inputs))).tocsr()
         by_state, direct = (
-            states.slopes(moment.time_s, self._nominal(moment), point.state),
+            states.slopes(moment.time_s, self._nominal(moment)),
             np.arange(width),
         )
         chain = [(1.0, direct, direct), (by_state.data, width + by_state.row, size + by_state.col)]
