@@ -123,7 +123,7 @@ class Fitter:
         limit, update, last = chi_square_limit(max(len(scan.sensors), 1)), None, np.empty(0)
         rows, sigma = system.meters.rows[scan.sensors], np.sqrt(scan.variance)
         first, relinearised, is_large = None, 0, len(scan.sensors) > LARGE
-        enough = CONVERGED_LARGE if is_large else CONVERGED
+        enough, reach = CONVERGED_LARGE if is_large else CONVERGED, np.inf
         for number in range(MOST_ITERATIONS):
             if is_new := update is None:
                 linear, residuals, channels = system.linearised(moment, point)
@@ -153,14 +153,12 @@ class Fitter:
             if drift < enough or (is_near and update.misfit(explanation.change) > limit):
                 explanation = self._searched(update, explanation)
             suspects, solution = explanation.suspects, update.solution(explanation.change)
-            reach = system.reach(solution.unknowns - point.unknowns)
+            last_reach, reach = reach, system.reach(solution.unknowns - point.unknowns)
             if not np.isfinite(reach):
                 raise np.linalg.LinAlgError("the fit has no finite solution")
+            step, share = system.shortened(solution.unknowns - point.unknowns)
             point = Point(
-                *(
-                    old + (new - old) / max(reach, 1.0)
-                    for old, new in zip(point, solution, strict=True)
-                )
+                point.unknowns + step, point.state + share * (solution.state - point.state)
             )
             fit = Fit(update, explanation, point, bool(drift < enough and reach < SHORT_STEP))
             # A large grid has stiff lines, whose currents a small error in the voltages spoils.
@@ -168,7 +166,9 @@ class Fitter:
                 met = system.solved(moment, point.state, point.unknowns, BALANCING)
                 if system.reach(met.unknowns - point.unknowns) < reach:  # not so near collapse
                     point, fit = met, fit._replace(point=met)
-            if reach > 1 or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
+            # Old slopes may also fail where no sensor looks, and the steps then stop shrinking.
+            stalls = reach > min(max(last_reach / 2, SHORT_STEP), 1)
+            if stalls or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
                 update, relinearised = None, relinearised + 1
             elif fit.converged and (scan.number > self._screen.first or reach < FIRST_STEP):
                 break

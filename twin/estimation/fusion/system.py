@@ -57,6 +57,9 @@ class System:
         self.memory = np.concatenate(
             [p.memory + at.start for p, at in zip(parts, self._unknowns, strict=True)]
         )
+        self._is_carried = np.concatenate(
+            [np.isin(np.arange(len(part.scale)), part.carried) for part in parts]
+        )
         measured = [
             v.measured + at.start for v, at in zip(views, self.channels_of.values(), strict=True)
         ]
@@ -129,9 +132,8 @@ class System:
         for _ in range(steps):
             linear, residuals, _ = self.linearised(moment, Point(unknowns, state))
             step = factorised(linear.matrix[:size, :size])(residuals)
-            reach = self.reach(step)
-            unknowns = unknowns - step / max(reach, 1.0)
-            if reach < NEWTON_TOLERANCE:
+            unknowns = unknowns - self.shortened(step)[0]
+            if self.reach(step) < NEWTON_TOLERANCE:
                 break
         return Point(unknowns, state)
 
@@ -146,6 +148,11 @@ class System:
     def reach(self, step: Floats) -> float:
         """A step of the unknowns, over the longest that is safe."""
         return float(abs(step / self.scale).max()) if np.isfinite(step).all() else inf
+
+    def shortened(self, step: Floats) -> tuple[Floats, float]:
+        """A safe step of the unknowns, and the share that it is of the whole."""
+        share = 1 / max(self.reach(step * ~self._is_carried), 1.0)
+        return (share * step).clip(-self.scale, self.scale), share
 
     def _evaluated(self, moment: Moment, point: Point) -> tuple[Floats, Floats, Floats]:
         inputs = self.states.inputs(moment.time_s, self._nominal(moment), point.state)

@@ -41,6 +41,9 @@ class Physics(ABC):
     inputs: Sequence[Inputs]  # one vector has them all, in this order
     scale: Floats  # (unknowns,) the most that one Newton step may move each
     memory: Ints = np.empty(0, dtype=np.intp)
+    # Unknowns in which the equations are about linear, as temperatures are under given flows. Their
+    # step is cut to their scale, and holds no other back.
+    carried: Ints = np.empty(0, dtype=np.intp)
 
     @abstractmethod
     def start(self, inputs: Floats) -> Floats:
