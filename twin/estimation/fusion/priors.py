@@ -78,7 +78,8 @@ PRIORS = {
     "susceptance": _parameter(0.05),
     "ratio": _parameter(0.004),
     "tap": Prior((Motion(0.3),), Jump("tap-step", 1.5, 0.3)),  # in steps
-    "controlled-tap": Prior((Motion(2.0),), Jump("tap-step", 1.5, 1.0)),
+    # Its relay answers the load, so steps that go unnoticed would be taken for a lower reactance.
+    "controlled-tap": Prior((Motion(2.0, walk=0.15),), Jump("tap-step", 1.5, 1.0)),
     "emission": Prior(_moving(0.01, 0.0005, 0.003), Jump("", 0.1, 0.1)),
     "stray-emission": STRAY._replace(jump=Jump("", 0.1)),
     "load-damping": Prior(_moving(0.2, 0.0, 0.05), follows_demand=True),
