@@ -7,7 +7,7 @@ import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
 from twin.estimation.findings import Finding
-from twin.estimation.fusion.belief import BIAS, Suspects
+from twin.estimation.fusion.belief import BIAS, OUTLIER, Suspects
 from twin.estimation.fusion.diagnosis import Log, diagnosis
 from twin.estimation.fusion.meters import Meters
 from twin.estimation.fusion.reporting import CERTAIN
@@ -105,6 +105,8 @@ class Health:
                 final.add(sensor)
             elif is_certain or sensor in self._revisable:
                 standing.add(sensor)
+        # A bias that has only given way to outliers of its own sensor is no less a fault.
+        final |= set(suspects["at"][suspects["active"] & (suspects["kind"] == OUTLIER)].tolist())
         for sensor in self._revisable - standing - final:
             self.is_out[sensor] = False
             self._accused.pop(sensor, None)

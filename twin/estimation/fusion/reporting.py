@@ -25,8 +25,12 @@ def plant_findings(
     times_s: Mapping[int, float],
     first: int,
     threshold: float,
+    said: Collection[str],
 ) -> list[Finding]:
-    """Each jump whose evidence passes the threshold, with the jumps that could stand in for it."""
+    """Each jump whose evidence passes the threshold, with the jumps that could stand in for it.
+
+    One at an element of which something is ``said`` stands for as long as it is likelier than not.
+    """
     suspects, found = explanation.suspects, dict[Key, Finding]()
     is_jump = suspects["kind"] == JUMP
     for number in np.flatnonzero(suspects["active"] & is_jump).tolist():
@@ -36,7 +40,9 @@ def plant_findings(
             row = explanation.active.searchsorted(number)
             chances, sizes = doubt.rivals[row] * is_jump, doubt.sizes[row].copy()
             chances[number], sizes[number] = doubt.probability[number], suspect["amplitude"]
-            if chances.sum() < CERTAIN or explanation.odds[number] + suspect["cost"] < threshold:
+            is_clear = explanation.odds[number] + suspect["cost"] >= threshold
+            stands = states.table[suspect["at"]].element in said and chances.sum() > 0.5
+            if not (stands or (is_clear and chances.sum() >= CERTAIN)):
                 continue
         start_s = times_s[suspect["start"]]
         for at in np.unique(suspects["at"][chances > 0]).tolist():
@@ -57,6 +63,10 @@ class Standing:
 
     def __init__(self) -> None:
         self._said: dict[Key, Finding] = {}
+
+    @property
+    def elements(self) -> set[str]:
+        return {each.element for each in self._said.values()}
 
     def news(self, findings: Iterable[Finding]) -> list[Finding]:
         """Those that are new or have changed, after the withdrawal of those that are gone."""

@@ -93,8 +93,11 @@ class Screen(NamedTuple):
         listed = explanation.suspects
         residuals = [explanation.change]
         is_lasting = listed["active"] & (listed["kind"] != OUTLIER) & (listed["usual"] > 0)
-        if is_lasting.any() and self.scan.number % RIVALS_EVERY == 0:
-            residuals.append(explanation.change - is_lasting * listed["amplitude"])
+        # What was listed before and has now become active has had no rivals looked for yet.
+        is_new = listed["active"] & (listed["usual"] > 0) & (update.suspects["amplitude"] == 0)
+        is_late = is_new & (listed["start"] < self.scan.number)
+        if is_late.any() or (is_lasting.any() and self.scan.number % RIVALS_EVERY == 0):
+            residuals.append(explanation.change - (is_lasting | is_late) * listed["amplitude"])
         scores = update.scores(np.transpose(residuals))
         least, chosen = np.log(WORTH_LISTING), [listed[:0]]
         for column, most in zip(range(len(residuals)), (MOST_NEW, MOST_RIVALS), strict=False):

@@ -185,7 +185,7 @@ class Tracker:
         faults, back = health.findings()
         is_lost = health.is_out.sum() > max(LOST_SHARE * len(health.is_out), 2)
         self._standing.close(-inf, back, ())
-        scans = self._times_s, self._first, self._threshold
+        scans = self._times_s, self._first, self._threshold, self._standing.elements
         found = plant_findings(states, fit.explanation, doubt, *scans)
         for each in self._rivalries:
             named = {states.table[at].element for at, _ in each.switches}
