@@ -15,6 +15,7 @@ from twin.arrays import Bools, Floats, Ints
 
 ROUNDING = 1e-14  # of the terms that a pivot is the sum of: it is never taken to be less
 WEAKEST = 1e-3  # of its first size: a block with a smaller slope calls for a new order
+MOST_SPARE = 1.05  # an old pattern that adds more entries is that of other variables
 _compiled: Any = numba.njit(cache=True, error_model="numpy")
 
 
@@ -55,8 +56,9 @@ def pattern_of(slopes: sparse.csr_array, rows: Ints, columns: Ints, old: Pattern
     entries of an ``old`` pattern stay, as a slope may be zero for a while.
     """
     width, count, keys = slopes.shape[1], sum(slopes.shape), _keys(slopes)
-    keys = np.sort(np.r_[keys, old.of[1]] if old and old.of[0] == slopes.shape else keys)
-    keys = keys[np.r_[True, np.diff(keys) > 0]]
+    both = np.sort(np.r_[keys, old.of[1]] if old and old.of[0] == slopes.shape else keys)
+    both = both[np.r_[True, np.diff(both) > 0]]
+    keys = both if len(both) < MOST_SPARE * len(keys) else np.sort(keys)
     paired, least = keys.searchsorted(rows * width + columns), WEAKEST * abs(slopes[rows, columns])
     node, ends = np.arange(count), np.array([keys % width, width + keys // width])
     node[width + rows] = columns
