@@ -8,6 +8,7 @@ from twin.estimation.fusion.window import Window
 
 CROWD = 20  # outliers; fewer are left to the decision rule, which can also undo its verdict
 CLEAR = 16.0  # the χ² that an outlier must explain: the rule's own limit, where 2% are outliers
+MOST_SHARE = 0.25  # of the readings: if more seem to be outliers, it is the model that is wrong
 MOST_ROUNDS = 60
 GREEDY = 0.2  # of the largest χ² in a round: a lesser one may be only its echo
 
@@ -54,5 +55,5 @@ def clear_outliers(window: Window, right: Floats, rows: Ints) -> tuple[Ints, Flo
     is_clear = square > CLEAR
     is_clear[suspect[square[suspect] < best[unknown]]] = False
     found = np.flatnonzero(is_clear & ~is_jump)
-    found = found if len(found) >= CROWD else found[:0]
+    found = found if CROWD <= len(found) <= MOST_SHARE * len(rows) else found[:0]
     return rows[found], amplitudes[found]

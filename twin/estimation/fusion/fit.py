@@ -124,6 +124,7 @@ class Fitter:
         rows, sigma = system.meters.rows[scan.sensors], np.sqrt(scan.variance)
         first, relinearised, is_large = None, 0, len(scan.sensors) > LARGE
         enough, reach = CONVERGED_LARGE if is_large else CONVERGED, np.inf
+        drift = np.inf
         for number in range(MOST_ITERATIONS):
             if is_new := update is None:
                 linear, residuals, channels = system.linearised(moment, point)
@@ -144,6 +145,7 @@ class Fitter:
             )
             if not len(self.predicted):
                 self.predicted = channels + update.correction()
+            last_drift = drift
             drift = np.inf if is_new else abs(update.residual - last).max(initial=0.0)
             # The residual is whitened by the prior, which may be far wider than the readings.
             bent = abs(update.correction()[rows] / sigma).max(initial=0.0) if not is_new else 0.0
@@ -168,6 +170,7 @@ class Fitter:
                     point, fit = met, fit._replace(point=met)
             # Old slopes may also fail where no sensor looks, and the steps then stop shrinking.
             stalls = reach > min(max(last_reach / 2, SHORT_STEP), 1)
+            stalls |= not is_new and drift > max(last_drift / 2, enough)
             if stalls or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
                 update, relinearised = None, relinearised + 1
             elif fit.converged and (scan.number > self._screen.first or reach < FIRST_STEP):
