@@ -162,7 +162,9 @@ class Fitter:
             point = Point(
                 point.unknowns + step, point.state + share * (solution.state - point.state)
             )
-            fit = Fit(update, explanation, point, bool(drift < enough and reach < SHORT_STEP))
+            # A fit that still swings by about a σ at the end is better than any false switching.
+            is_steady = drift < (enough if number < MOST_ITERATIONS - PATIENCE else CURVED)
+            fit = Fit(update, explanation, point, bool(is_steady and reach < SHORT_STEP))
             # A large grid has stiff lines, whose currents a small error in the voltages spoils.
             if is_large and reach <= 1 and (reach > SHORT_STEP or bent > CURVED):
                 met = system.solved(moment, point.state, point.unknowns, BALANCING)
