@@ -2,6 +2,9 @@
 
 from typing import Literal, NamedTuple
 
+# Where no accuracy is stated: the most that lasting errors are taken to be, in the readings' σ.
+WORST_SIGMAS = 5.0
+
 
 class Term(NamedTuple):
     """What one error does to one channel, for each of the error's standard deviations."""

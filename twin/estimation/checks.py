@@ -10,6 +10,7 @@ from twin.channels import is_angle, order_of, partner, quantity_of, wrapped
 from twin.estimation.protocol import NOT_CONVERGED, Estimate, Readings
 
 FALSE_ALARMS = 1e-6  # a step: a sound estimator then fails once in ten years of 5-minute samples
+ROUNDING = 1e-7  # in any unit: what iterations leave of a value that is known exactly
 DIVERGED = 1e30  # no quantity comes near this in any unit, and its square is still a number
 HIGHEST_PU = 2.0  # a healthy phase reaches √3 in an earth fault, and nothing lasts above that
 PHYSICAL = {
@@ -76,7 +77,8 @@ class Checks:
             found.append(f"a voltage magnitude {NOT_PHYSICAL}")
         rows = readings.rows
         residual = readings.value - value[rows]
-        residual = np.where(self._angles[rows], wrapped(residual), residual) / readings.sigma
+        residual = np.where(self._angles[rows], wrapped(residual), residual)
+        residual /= np.maximum(readings.sigma, ROUNDING)
         if estimate.flagged is not None:
             residual = residual[~estimate.flagged]
             self._rejected[rows] = (self._rejected[rows] + 1) * estimate.flagged

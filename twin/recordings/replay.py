@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from twin.pipeline.history import SHAPING_KEYS, from_recording, prepare
 from twin.pipeline.output import Output, description
 from twin.recordings.alignment import Aligned
 from twin.recordings.playing import play
-from twin.recordings.reader import Form, read_recording
+from twin.recordings.reader import Form, Recorded, read_recording
 from twin.recordings.spill import spill_near
 from twin.recordings.survey import suspicions
+from twin.recordings.turning import all_turn
 from twin.results.results import Results
 from twin.scenario.cost import cost_of
 from twin.scenario.room import check_room
@@ -34,6 +36,8 @@ def replay_study(
     if out and out.resolve() == path.resolve().parent and (out / "run.json").exists():
         raise InputError(f"{out}: holds the run that is replayed; choose another folder")
     recorded = read_recording(paths, study, form)
+    if not recorded.is_ours:
+        _notice_clock(study, read_recording(paths, study, form))
     with threadpool_limits(1), spill_near(out) as spill:
         aligned = Aligned(recorded, study, spill)
         about = _description(study, paths, recorded.name, aligned)
@@ -52,6 +56,20 @@ def replay_study(
         ]
         work = partial(play, study, setup, aligned, output.recorder)
         return output.results_of(work, aligned.duration_s)
+
+
+def _notice_clock(study: Study, recorded: Recorded) -> None:
+    """From the recording's first piece, unless the scenario says whether phasors turn."""
+    estimation = study.scenario.estimation
+    has_phasors = any(name.endswith(("/v_angle", "/v_re")) for name in study.measured)
+    if (
+        has_phasors
+        and estimation.common_angle is None
+        and any(map(all_turn, islice(recorded.pieces(), 1)))
+    ):
+        clocked = estimation.model_copy(update={"common_angle": True})
+        study.scenario = study.scenario.model_copy(update={"estimation": clocked})
+        study.notes.append("all phasors turn together, so estimation.common_angle is taken as true")
 
 
 def _description(

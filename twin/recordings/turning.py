@@ -7,11 +7,25 @@ against the others.
 from collections.abc import Collection, Sequence
 
 import numpy as np
+import pandas as pd
 
 from twin.arrays import Floats, Ints
 from twin.channels import order_of, wrapped
 from twin.recordings.spill import Arrays
 from twin.sensing.probe import phasor_partners
+
+TURNED_DEGREES = 10.0  # angles that refer to the slack do not all move this far
+
+
+def all_turn(samples: pd.DataFrame) -> bool:
+    """Whether every voltage phasor in these samples turns, as it does against a clock."""
+    values = samples.groupby("channel", observed=True)["value"]
+    moved: dict[str, float] = {}
+    for channel, span in (values.quantile(0.95) - values.quantile(0.05)).dropna().items():
+        bus, _, part = str(channel).rpartition("/")
+        if part in ("v_angle", "v_re", "v_im"):
+            moved[bus] = max(moved.get(bus, 0.0), span if part == "v_angle" else np.degrees(span))
+    return bool(moved) and min(moved.values()) > TURNED_DEGREES
 
 
 class Turning:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from twin.arrays import Floats
-from twin.channels import is_angle, order_of, partner
+from twin.channels import order_of, partner
 from twin.instruments import Instrument, Term
 from twin.sensing.amount import Amount
 from twin.sensing.probe import Probe
@@ -22,9 +22,7 @@ PHASE_MINUTES = {
 LIMIT_SIGMAS = 3.0  # errors are normal, cut off at their limit, which lies this far out
 STD_PER_LIMIT = clipped_std(LIMIT_SIGMAS) / LIMIT_SIGMAS
 USUAL_CLASS = 0.5
-# Where no accuracy is stated, in the sensor's σ: a guess at a meter's lasting error, and the most
-# that transformers of the usual class are taken to add.
-LASTING_SIGMAS, WORST_SIGMAS = 0.7, 5.0
+LASTING_SIGMAS = 0.7  # of its σ: a guess at a meter's lasting error, where no accuracy is stated
 
 
 class LastingErrors:
@@ -72,19 +70,13 @@ class LastingErrors:
 
 def instrument_of(probe: Probe) -> Instrument:
     """As a utility knows it. No instrument is perfect, so one with no stated accuracy is taken
-    for a usual one, unless its σ shows it to be far better."""
+    for a usual one."""
     terms, channel = tuple(_terms(probe)), probe.channel
     if not (stated := bool(terms)):
-        sigma, is_share = probe.sigma.value, probe.sigma.unit == "%"
         if channel.startswith("power/"):
-            usual = STD_PER_LIMIT * USUAL_CLASS / 100
-            share = sigma / 100 if is_share else math.radians(sigma) if is_angle(channel) else sigma
-            guessed = _terms(probe._replace(accuracy_class=USUAL_CLASS))
-            terms = tuple(
-                t._replace(size=t.size * min(WORST_SIGMAS * share / usual, 1.0)) for t in guessed
-            )
+            terms = tuple(_terms(probe._replace(accuracy_class=USUAL_CLASS)))
         else:
-            limit = Amount(LASTING_SIGMAS * sigma / STD_PER_LIMIT, probe.sigma.unit)
+            limit = Amount(LASTING_SIGMAS * probe.sigma.value / STD_PER_LIMIT, probe.sigma.unit)
             terms = tuple(_terms(probe._replace(accuracy=limit)))
     noise_share = probe.sigma.value / 100 * (probe.sigma.unit == "%")
     return Instrument(

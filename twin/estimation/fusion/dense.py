@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve
+from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from twin.arrays import Bools, Floats, Ints
 from twin.estimation.fusion.belief import (
@@ -35,7 +36,7 @@ class Stage(NamedTuple):
     slopes: Floats  # (readings, states), whitened
     gain: Floats  # (readings, states)
     carry: Floats  # (memory, states): the pipes' new memory
-    rough: tuple[Floats, Floats, Floats]  # the first three in single precision, for the scores
+    rough: tuple[NDArray[np.float32], ...]  # the first three in single precision, for the scores
 
     def passed(self, effects: Floats, suspects: Suspects) -> tuple[Floats, Floats]:
         """The suspects' signatures in this scan, and their effects on the states after it."""
@@ -137,15 +138,8 @@ class DenseBelief:
 
     def rescaled(self, precision: Floats, variance: Floats) -> "DenseBelief":
         at, covariance = np.flatnonzero(precision), self.covariance
-        gain = (
-            solve(
-                covariance[np.ix_(at, at)] + np.diag(1 / precision[at]),
-                covariance[at],
-                assume_a="sym",
-            ).T
-            if len(at)
-            else covariance[:, at]
-        )
+        both = covariance[np.ix_(at, at)] + np.diag(1 / precision[at])
+        gain = np.linalg.solve(both, covariance[at]).T
         covariance = covariance - gain @ covariance[at]
         return replace(
             self,

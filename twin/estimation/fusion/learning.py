@@ -76,7 +76,7 @@ class Learning:
             meters.groups, np.where(meters.is_stated, WHITE_SHARE, 1.0), *READING_RANGE
         )
         self.sigma = np.ones(len(meters.rows))  # as last stated
-        self._priors = states.initial.copy()
+        self._guesses, self._priors = states.initial.copy(), states.initial.copy()
         self._variances: deque[tuple[Floats, Floats]] = deque(maxlen=LAG + 1)
 
     def note(self, noise: Floats, scan: Scan, is_fresh: Bools) -> None:
@@ -101,6 +101,14 @@ class Learning:
                 )
             scales.learn(squares, variance * update.information()[kind][age, :, 0])
 
+    def with_guesses_bounded(self, belief: Belief, channels: Floats, sensors: Ints) -> Belief:
+        """The first readings may state a far smaller σ than their sensors' tables did."""
+        lasting, precision = self._system.states.lasting, np.zeros(len(self._priors))
+        self._guesses[lasting] = self._system.meters.widest(channels, sensors, self.sigma[sensors])
+        precision[lasting] = 1 / self._guesses[lasting] - 1 / self._priors[lasting]
+        self._priors[lasting] = self._guesses[lasting]
+        return belief.rescaled(precision, 0 * precision) if precision.any() else belief
+
     def with_priors(self, belief: Belief, number: int) -> Belief:
         """By the same rule, each group of constants gets the spread that its estimates show.
 
@@ -110,12 +118,12 @@ class Learning:
             return belief
         states = self._system.states
         at = np.flatnonzero(~states.moves & (states.initial > 0) & (states.kinds != "daily"))
-        squares = belief.mean[at] ** 2 / states.initial[at]
+        squares = belief.mean[at] ** 2 / self._guesses[at]
         shares = (1 - belief.variances()[at] / self._priors[at]).clip(0)
         total, known = (
             np.bincount(states.groups[at], each) + PRIOR_SAMPLES for each in (squares, shares)
         )
-        old, new = self._priors[at], states.initial[at] * (total / known)[states.groups[at]]
+        old, new = self._priors[at], self._guesses[at] * (total / known)[states.groups[at]]
         new = np.minimum(new, MOST_GROWTH * old)
         self._priors[at], precision = new, np.zeros(states.count)
         precision[at] = np.where(abs(new - old) > 0.01 * old, 1 / new - 1 / old, 0.0)

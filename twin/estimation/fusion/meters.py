@@ -9,7 +9,7 @@ from twin.arrays import Floats, Ints, assembled
 from twin.channels import is_angle, order_of, partner, quantity_of, wrapped
 from twin.estimation.fusion.priors import Motion
 from twin.estimation.fusion.states import State
-from twin.instruments import Instrument
+from twin.instruments import WORST_SIGMAS, Instrument
 
 SMALLEST = 1.0  # in any of our units, a value that is no sign of a broken reading
 UNKNOWN = Instrument("", (), "", 0.0, stated=False)
@@ -84,6 +84,16 @@ class Meters:
         """Of all sensors' readings by the states, of which the errors' begin at ``first``."""
         entries = self._weights(channels), self._sensor, first + self._error
         return assembled([entries], (len(self.rows), states)).tocsr()
+
+    def widest(self, channels: Floats, sensors: Ints, sigma: Floats) -> Floats:
+        """The most variance that each guessed error can have, if readings have these σ."""
+        allowed = np.full(len(self.rows), np.inf)
+        allowed[sensors] = np.where(self.is_stated[sensors], np.inf, WORST_SIGMAS * sigma)
+        most = np.ones(len(self.states))
+        np.minimum.at(
+            most, self._error, allowed[self._sensor] / abs(self._weights(channels)).clip(1e-300)
+        )
+        return most**2
 
     def _weights(self, channels: Floats) -> Floats:
         sizes = np.array(

@@ -15,7 +15,7 @@ from twin.estimation.fusion.system import Moment, System
 
 
 class Rivalry(NamedTuple):
-    """Only the chosen one is followed. So its rivals stay in the intervals for as long as it stands."""
+    """Only the chosen one is followed, so its rivals stay in the intervals while it stands."""
 
     switches: frozenset[tuple[int, float]]  # the chosen ones' states, and which way they went
     probability: float  # theirs

@@ -7,7 +7,7 @@ from math import inf, sqrt, tau
 import numpy as np
 
 from twin.arrays import Bools, Floats, Ints
-from twin.estimation.checks import chi_square_limit
+from twin.estimation.checks import ROUNDING, chi_square_limit
 from twin.estimation.findings import Calibration, Finding
 from twin.estimation.fusion.belief import BIAS, OUTLIER, Belief, Scan
 from twin.estimation.fusion.fit import Fit, Fitter
@@ -22,7 +22,6 @@ from twin.estimation.fusion.turning import Turning
 from twin.estimation.protocol import NO_READINGS, NOT_CONVERGED, Estimate, Readings, Setup
 
 WILD = 1e3  # times the largest value of its quantity: no reading, but a mark or a wrong unit
-ROUNDING = 1e-7  # in any unit: what the iterations leave of a value that is known exactly
 ALARMING = 3.0  # times the surprise of a finding, or of a usual scan
 USUAL_SCANS = 10  # over which that is averaged
 UNLIKELY = -4.5  # the log odds below which a suspect is taken off the list
@@ -102,13 +101,15 @@ class Tracker:
         transition = self._states.transition(
             0.0 if is_first else moment.step_s, learning.noise.values
         )
-        prior = self.belief.predicted(transition)
         if is_first:
-            self._adopt(moment, system.solved(moment, prior.mean))
+            self._adopt(moment, system.solved(moment, self.belief.mean))
         used, inflation = health.admit(time_s, sensors, read.value, self._threshold)
         used &= abs(read.value) < WILD * self._meters.typical(self._channels, sensors, read.value)
         learning.sigma[sensors] = health.grown(sensors, read.sigma)
         variance = (learning.sigma**2 * learning.readings.values)[sensors]
+        if not self._number:
+            self.belief = learning.with_guesses_bounded(self.belief, self._channels, sensors)
+        prior = self.belief.predicted(transition)
         scan = Scan(self._number, sensors[used], read.value[used], (variance * inflation)[used])
 
         fit, predicted = self._fitted(moment, prior, scan)

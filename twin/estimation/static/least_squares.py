@@ -8,6 +8,7 @@ import numpy as np
 from twin import streams
 from twin.arrays import Floats
 from twin.clock import milliseconds
+from twin.estimation.checks import ROUNDING
 from twin.estimation.filters.belief import Belief, Whitened, row_squares
 from twin.estimation.functions import Measurement
 from twin.estimation.models.base import NetworkModel
@@ -62,12 +63,12 @@ def fit_steady(
     # A grid's prior is most often diagonal, and then two dense products are only a scaling.
     scale = prior.root.diagonal()
     scales_only = model.static and np.count_nonzero(prior.root) == np.count_nonzero(scale)
-    converged = False
+    converged, resolved = False, np.minimum(sigma / ROUNDING, 1.0)  # a tiny σ is below rounding
     for iteration in range(ITERATIONS):
         expected, jacobian = measurement.tangent(state)
         residual = readings.value - expected
         if robust and iteration:
-            factor = cauchy_factor(residual, sigma) ** (0.25 if iteration < 12 else 1.0)
+            factor = cauchy_factor(residual * resolved, sigma) ** (0.25 if iteration < 12 else 1.0)
         widening = np.sqrt(factor)
         if scales_only:  # ``settled`` is a projection, and so its own transpose
             slope = model.settled(jacobian.T).T
@@ -76,7 +77,7 @@ def fit_steady(
             slope = jacobian @ (by_drivers @ prior.root)
         slope /= (sigma * widening)[:, None]
         problem = Whitened(slope, residual / (sigma * widening) + slope @ shift)
-        moved = abs(slope @ (problem.shift - shift) * widening).max()
+        moved = abs(slope @ (problem.shift - shift) * widening * resolved).max()
         if not np.isfinite(moved):
             break
         shift = problem.shift if iteration < FULL_STEPS else (shift + problem.shift) / 2

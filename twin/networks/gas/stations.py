@@ -37,7 +37,7 @@ class Stations:
         return eased
 
     def rounded(self, width_kg_s: float) -> "Stations":
-        """With non-return valves that shut over this range of flows, so that slopes see it coming."""
+        """With non-return valves that shut over this range of flows, which slopes see coming."""
         rounded = copy.copy(self)
         rounded._width = width_kg_s
         return rounded
