@@ -9,7 +9,7 @@ from scipy.special import softmax
 from twin.arrays import Floats
 from twin.estimation.findings import Finding
 from twin.estimation.fusion.belief import Suspects
-from twin.estimation.fusion.fit import Fit
+from twin.estimation.fusion.iteration import Fit
 from twin.estimation.fusion.reporting import NAMED
 from twin.estimation.fusion.system import Moment, System
 

@@ -12,8 +12,8 @@ from twin.estimation.findings import Calibration
 from twin.estimation.fusion.belief import Belief, Spread
 from twin.estimation.fusion.dense import DenseBelief
 from twin.estimation.fusion.estimator import Fusion
-from twin.estimation.fusion.fit import Fit
 from twin.estimation.fusion.hindsight import LAG, Held, HindsightBelief
+from twin.estimation.fusion.iteration import Fit
 from twin.estimation.fusion.priors import WIDEST_RAD
 from twin.estimation.fusion.selection import Doubt
 from twin.estimation.fusion.tracker import Tracker

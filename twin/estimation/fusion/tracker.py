@@ -10,8 +10,9 @@ from twin.arrays import Bools, Floats, Ints
 from twin.estimation.checks import ROUNDING, chi_square_limit
 from twin.estimation.findings import Calibration, Finding
 from twin.estimation.fusion.belief import BIAS, OUTLIER, Belief, Scan
-from twin.estimation.fusion.fit import Fit, Fitter
+from twin.estimation.fusion.fit import Fitter
 from twin.estimation.fusion.health import Health
+from twin.estimation.fusion.iteration import Fit
 from twin.estimation.fusion.learning import Learning
 from twin.estimation.fusion.reporting import Standing, calibrations, plant_findings
 from twin.estimation.fusion.rivals import Rivalry, rivalry

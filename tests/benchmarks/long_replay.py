@@ -1,7 +1,7 @@
 """Replays a long export of 500 tags at one minute, and prints the peak memory and the time.
 
-    python benchmarks/long_replay.py --days 36.5
-    python benchmarks/long_replay.py --days 365 --folder /a/large/disk
+    python tests/benchmarks/long_replay.py --days 36.5
+    python tests/benchmarks/long_replay.py --days 365 --folder /a/large/disk
 
 The export is a wide CSV file of PMU readings on a meshed grid, made with pandapower alone. The
 replay is `twin replay` in a process of its own, from the reading of the file to the report.

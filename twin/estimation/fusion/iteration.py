@@ -1,0 +1,138 @@
+"""The most probable point: Gauss-Newton steps, in turn with the choice of suspects."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from twin.arrays import Floats
+from twin.estimation.checks import chi_square_limit
+from twin.estimation.fusion.belief import BIAS, Belief, Suspects, Update
+from twin.estimation.fusion.screening import Screen, threshold
+from twin.estimation.fusion.selection import Explanation
+from twin.estimation.fusion.system import Moment, Point, System
+
+MOST_ITERATIONS = 20
+MOST_SEARCHES = 6  # for suspects, in one iteration
+MOST_SUSPECTS = 250
+# The largest change of a whitened residual from one iteration to the next, in σ: small enough to
+# stop at, and so large that the slopes are taken anew.
+CONVERGED, CURVED = 0.3, 5.0
+BENT, MOST_BENDS = 200.0, 4  # the same by which the equations move a reading, and how often
+LARGE = 500  # readings in a scan
+CONVERGED_LARGE = 1.0  # as it is the largest change of so many
+BALANCING = 2  # Newton steps, which bring a large fit back to its equations
+PATIENCE = 4  # iterations, after which a large scan is searched even far from convergence
+SHORT_STEP = 0.02  # of the unknowns' scale: its square no longer matters
+FIRST_STEP = 1e-4  # the same at a start, whose wide priors let a longer one pass for converged
+
+
+class Fit(NamedTuple):
+    update: Update
+    explanation: Explanation
+    point: Point
+    converged: bool
+    restarted: bool = False
+
+    @property
+    def log_posterior(self) -> float:
+        update = self.update
+        return self.explanation.gain - (update.square + update.log_determinant) / 2
+
+
+class GaussNewton:
+    """The slopes by the constants are always those of the prediction, but for a first scan. Slopes
+    at the estimate share its noise, which over many scans shrinks reactances by several σ."""
+
+    def __init__(self, system: System, moment: Moment, screen: Screen, mean: Floats) -> None:
+        self._system, self._moment, self._screen = system, moment, screen
+        self._mean, self._scan = mean, screen.scan
+        self.predicted = np.empty(0)  # the channels
+        is_constant = ~system.states.moves & (system.states.initial > 0)
+        self._of_constants = sparse.diags_array(np.r_[np.zeros(len(system.scale)), is_constant])
+
+    def fitted(self, prior: Belief, point: Point, suspects: Suspects) -> Fit:
+        system, moment, scan = self._system, self._moment, self._scan
+        suspects = self._screen.repriced(suspects)
+        limit, update, last = chi_square_limit(max(len(scan.sensors), 1)), None, np.empty(0)
+        rows, sigma = system.meters.rows[scan.sensors], np.sqrt(scan.variance)
+        first, relinearised, is_large = None, 0, len(scan.sensors) > LARGE
+        enough, reach = CONVERGED_LARGE if is_large else CONVERGED, np.inf
+        drift = np.inf
+        for number in range(MOST_ITERATIONS):
+            if is_new := update is None:
+                linear, residuals, channels = system.linearised(moment, point)
+                first = linear.matrix if first is None else first
+                if relinearised and moment.step_s < np.inf:
+                    kept = (first - linear.matrix) @ self._of_constants
+                    linear = linear._replace(matrix=linear.matrix + kept)
+                update = prior.update(linear, scan, self._mean)
+                if len(added := suspects[len(prior.suspects) :].copy()):
+                    added["amplitude"] = 0.0
+                    update.consider(added)
+            else:
+                residuals, channels = system.evaluate(moment, point)
+            assert update
+            errors = point.state[system.states.lasting]
+            update.observe(
+                point, residuals, system.meters.misfit(scan.sensors, scan.value, channels, errors)
+            )
+            if not len(self.predicted):
+                self.predicted = channels + update.correction()
+            last_drift = drift
+            drift = np.inf if is_new else abs(update.residual - last).max(initial=0.0)
+            # The residual is whitened by the prior, which may be far wider than the readings.
+            bent = abs(update.correction()[rows] / sigma).max(initial=0.0) if not is_new else 0.0
+            explanation, last = _explained(update, suspects), update.residual
+            # While the slopes are far off, a crowd of suspects would stand in for their error.
+            is_near = not is_large or drift < CURVED or number > PATIENCE
+            if drift < enough or (is_near and update.misfit(explanation.change) > limit):
+                explanation = self._searched(prior, update, explanation)
+            suspects, solution = explanation.suspects, update.solution(explanation.change)
+            last_reach, reach = reach, system.reach(solution.unknowns - point.unknowns)
+            if not np.isfinite(reach):
+                raise np.linalg.LinAlgError("the fit has no finite solution")
+            step, share = system.shortened(solution.unknowns - point.unknowns)
+            point = Point(
+                point.unknowns + step, point.state + share * (solution.state - point.state)
+            )
+            # A fit that still swings by about a σ at the end is better than any false switching.
+            is_steady = drift < (enough if number < MOST_ITERATIONS - PATIENCE else CURVED)
+            fit = Fit(update, explanation, point, bool(is_steady and reach < SHORT_STEP))
+            # A large grid has stiff lines, whose currents a small error in the voltages spoils.
+            if is_large and reach <= 1 and (reach > SHORT_STEP or bent > CURVED):
+                met = system.solved(moment, point.state, point.unknowns, BALANCING)
+                if system.reach(met.unknowns - point.unknowns) < reach:  # not so near collapse
+                    point, fit = met, fit._replace(point=met)
+            # Old slopes may also fail where no sensor looks, and the steps then stop shrinking.
+            stalls = reach > min(max(last_reach / 2, SHORT_STEP), 1)
+            stalls |= not is_new and drift > max(last_drift / 2, enough)
+            if stalls or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
+                update, relinearised = None, relinearised + 1
+            elif fit.converged and (scan.number > self._screen.first or reach < FIRST_STEP):
+                break
+        return fit
+
+    def _searched(self, prior: Belief, update: Update, explanation: Explanation) -> Explanation:
+        for _ in range(MOST_SEARCHES):
+            room = max(MOST_SUSPECTS - len(explanation.suspects), 0)
+            if not len(new := self._screen.shortlist(update, explanation)[:room]):
+                break
+            update.consider(new)
+            explanation = _explained(update, np.concatenate([explanation.suspects, new]))
+            if not explanation.suspects["active"][-len(new) :].any():
+                break
+        suspects, before = explanation.suspects, prior.suspects["active"]
+        is_new = suspects["active"] & ~np.r_[before, np.zeros(len(suspects) - len(before), bool)]
+        is_new |= (suspects["kind"] == BIAS) & (suspects["cost"] < threshold(self._screen.step_s))
+        return explanation.reconsidered(
+            suspects["start"][is_new].min(initial=self._scan.number + 1)
+        )
+
+
+def weighed(update: Update, suspects: Suspects) -> Explanation:
+    return Explanation(*update.regression(), update.suspects["amplitude"], suspects)
+
+
+def _explained(update: Update, suspects: Suspects) -> Explanation:
+    return weighed(update, suspects).best()
