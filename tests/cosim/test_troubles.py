@@ -168,9 +168,7 @@ def test_no_mix_of_faults_gives_a_crash_a_nan_or_an_indefinite_covariance(town, 
             for estimate, _ in agent.estimate(ticks(time_s)).values():
                 assert np.isfinite(estimate.value).all(), name
                 assert np.isfinite(estimate.std).all(), name
-        for track in (
-            agent.estimator.tracks.values() if hasattr(agent.estimator, "trackers") else ()
-        ):
+        for track in getattr(agent.estimator, "tracks", {}).values():
             variances = np.linalg.eigvalsh(track.belief.root @ track.belief.root.T)
             assert variances.min() > -1e-12 * variances.max(), name
 

@@ -120,7 +120,7 @@ def test_nothing_that_it_is_told_can_be_reached_from_a_setup():
             is_function = isinstance(each, types.FunctionType)
             waiting += (each.__closure__ or ()) if is_function else gc.get_referents(each)
     assert {name for name in modules if name.startswith("twin.")} <= {
-        *("twin.estimation", "twin.networks", "twin.timeline")
+        *("twin.estimation", "twin.instruments", "twin.networks", "twin.timeline")
     }
 
 

@@ -58,7 +58,8 @@ class GaussNewton:
         rows, sigma = system.meters.rows[scan.sensors], np.sqrt(scan.variance)
         first, relinearised, is_large = None, 0, len(scan.sensors) > LARGE
         enough, reach = CONVERGED_LARGE if is_large else CONVERGED, np.inf
-        drift = np.inf
+        # A first scan's slopes go into a covariance that is new, and must be right.
+        drift, most_bent = np.inf, CURVED if scan.number == self._screen.first else BENT
         for number in range(MOST_ITERATIONS):
             if is_new := update is None:
                 linear, residuals, channels = system.linearised(moment, point)
@@ -107,7 +108,11 @@ class GaussNewton:
             # Old slopes may also fail where no sensor looks, and the steps then stop shrinking.
             stalls = reach > min(max(last_reach / 2, SHORT_STEP), 1)
             stalls |= not is_new and drift > max(last_drift / 2, enough)
-            if stalls or CURVED < drift < np.inf or (bent > BENT and relinearised < MOST_BENDS):
+            if (
+                stalls
+                or CURVED < drift < np.inf
+                or (bent > most_bent and relinearised < MOST_BENDS)
+            ):
                 update, relinearised = None, relinearised + 1
             elif fit.converged and (scan.number > self._screen.first or reach < FIRST_STEP):
                 break
