@@ -7,7 +7,9 @@ import pytest
 
 from tests.estimation.fusion.worlds import GAS, GRID, HEAT, PRECISE, World, event
 from twin.estimation.findings import FAULT_KINDS
+from twin.estimation.fusion import iteration
 from twin.estimation.fusion.estimator import Fusion
+from twin.estimation.protocol import NOT_CONVERGED
 
 
 def assert_honest(outcome, since_s=0.0):
@@ -124,3 +126,15 @@ def test_a_deep_copy_goes_its_own_way_and_leaves_no_trace():
         np.testing.assert_equal(tuple(ours), tuple(alone))
         original = copied
     assert world.filtered.findings
+
+
+def test_a_fit_that_does_not_converge_says_so_and_publishes_no_wild_value(monkeypatch):
+    world = World(GAS | {"sensor": [{"kind": "pressure", "at": [1]}]})
+    fusion, (first, second) = Fusion(world.setup), world.steps[:2]
+    before = fusion.step(*first)["gas"]
+    monkeypatch.setattr(iteration, "MOST_ITERATIONS", 1)
+    after = fusion.step(*second)["gas"]
+    assert after.events == (NOT_CONVERGED,)
+    unread = [channel.endswith("/load") for channel in world.channels]
+    assert (after.value[unread] == before.value[unread]).all()
+    assert (after.std[unread] >= 0.9 * before.std[unread]).all()

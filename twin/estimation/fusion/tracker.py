@@ -113,7 +113,7 @@ class Tracker:
         prior = self.belief.predicted(transition)
         scan = Scan(self._number, sensors[used], read.value[used], (variance * inflation)[used])
 
-        fit, predicted = self._fitted(moment, prior, scan)
+        (fit, predicted), before = self._fitted(moment, prior, scan), self._channels
         self._adopt(moment, fit.point)
         self._time_s, self._times_s[scan.number], self._number = time_s, time_s, scan.number + 1
         doubt, nis = fit.explanation.doubt(), fit.update.misfit(fit.explanation.change)
@@ -124,8 +124,9 @@ class Tracker:
         # What no explanation accounts for must show in the intervals.
         if nis > chi_square_limit(max(len(scan.sensors), 1)):
             std *= sqrt(nis / len(scan.sensors))
-        if not fit.converged:
-            std = np.hypot(std, value - predicted)
+        if not fit.converged:  # its last iterate counts only where the readings pin it down
+            moved = abs(value - before)
+            value, std = np.where(std < moved, value, before), np.hypot(std, moved)
 
         variance += std[self._meters.rows[sensors]] ** 2 * ~used
         health.was_flagged[sensors] = flagged = ~used | np.isin(sensors, self._faulty(fit, doubt))
