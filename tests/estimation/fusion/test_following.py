@@ -1,6 +1,7 @@
 """fusion follows what its sensors agree on, with honest intervals, and blames none of them."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from tests.estimation.fusion.worlds import GAS, GRID, HEAT, PRECISE, World, event
 from twin.estimation.findings import FAULT_KINDS
 from twin.estimation.fusion import iteration
+from twin.estimation.fusion.dense import DenseBelief
 from twin.estimation.fusion.estimator import Fusion
 from twin.estimation.protocol import NOT_CONVERGED
 
@@ -138,3 +140,23 @@ def test_a_fit_that_does_not_converge_says_so_and_publishes_no_wild_value(monkey
     unread = [channel.endswith("/load") for channel in world.channels]
     assert (after.value[unread] == before.value[unread]).all()
     assert (after.std[unread] >= 0.9 * before.std[unread]).all()
+
+
+@pytest.mark.parametrize("spoilt", [-1.0, np.nan])
+def test_after_its_covariance_has_failed_it_says_so_once_and_goes_on(spoilt):
+    world = World(GAS)
+    fusion = Fusion(world.setup)
+    fusion.step(*world.steps[0])
+    (tracker,) = fusion.trackers.values()
+    tracker.belief = replace(tracker.belief, covariance=spoilt * tracker.belief.covariance)
+    estimates = [fusion.step(*step)["gas"] for step in world.steps[1:5]]
+    assert [each.events for each in estimates] == [(NOT_CONVERGED,), (), (), ()]
+    error = estimates[-1].value - world.truth.iloc[4].to_numpy()
+    assert (abs(error) < 5 * estimates[-1].std).all()
+
+
+def test_no_prior_is_widened_where_that_would_leave_a_negative_variance():
+    belief = DenseBelief.of(np.zeros(2), np.array([[1.0, 0.9], [0.9, 1.0]]))
+    assert belief.can_widen(np.array([2 / 3, 0.0]))
+    assert not belief.can_widen(both := np.full(2, 2 / 3))
+    assert np.linalg.eigvalsh(belief.rescaled(-both, np.zeros(2)).covariance).min() < 0

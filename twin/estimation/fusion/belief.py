@@ -132,5 +132,8 @@ class Belief(Protocol):
         ``doubt`` (suspects, k) is a root of the variance that their rivals leave behind.
         """
 
+    def can_widen(self, precision: Floats) -> bool:
+        """Whether this much precision can be taken from the priors, with a margin."""
+
     def rescaled(self, precision: Floats, variance: Floats) -> "Belief":
         """With more of either in each state's prior."""

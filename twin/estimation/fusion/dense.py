@@ -24,6 +24,7 @@ from twin.estimation.fusion.system import Linearised, Point
 
 WINDOW = 12  # scans in which a verdict can be undone
 PROBES = 12  # random residuals, whose scores give the information of earlier starts to about 40%
+MOST_TAKEN = 0.8  # of the precision in any direction, when a prior is widened
 FINEST = 1e-10  # of a reading's prior variance: less noise than this would be lost in rounding
 
 
@@ -102,7 +103,7 @@ class DenseBelief:
 
     def restarted(self, transition: Transition) -> "DenseBelief":
         predicted = self.predicted(transition)
-        return self.of(predicted.mean, predicted.covariance)
+        return self.of(np.nan_to_num(predicted.mean), np.nan_to_num(predicted.covariance))
 
     def update(self, linear: Linearised, scan: Scan, mean: Floats) -> "DenseUpdate":
         return DenseUpdate(replace(self, mean=mean), linear, scan)
@@ -135,6 +136,13 @@ class DenseBelief:
             residual[first:],
         )
         return DenseBelief(self.mean, covariance, *remaining, stages)
+
+    def can_widen(self, precision: Floats) -> bool:
+        """The doubt that suspects leave behind can make a constant less sure than its prior."""
+        at = np.flatnonzero(precision)
+        root = np.sqrt(precision[at])
+        shares = np.linalg.eigvalsh(self.covariance[np.ix_(at, at)] * np.outer(root, root))
+        return bool(shares.max(initial=0.0) < MOST_TAKEN)
 
     def rescaled(self, precision: Floats, variance: Floats) -> "DenseBelief":
         at, covariance = np.flatnonzero(precision), self.covariance

@@ -125,6 +125,10 @@ class Learning:
         )
         old, new = self._priors[at], self._guesses[at] * (total / known)[states.groups[at]]
         new = np.minimum(new, MOST_GROWTH * old)
-        self._priors[at], precision = new, np.zeros(states.count)
+        precision = np.zeros(states.count)
+        precision[at] = (1 / old - 1 / new).clip(0)
+        if not belief.can_widen(precision):
+            new = np.minimum(new, old)
+        self._priors[at] = new
         precision[at] = np.where(abs(new - old) > 0.01 * old, 1 / new - 1 / old, 0.0)
         return belief.rescaled(precision, 0 * precision)

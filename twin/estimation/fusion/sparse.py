@@ -79,6 +79,9 @@ class SparseBelief:
                     )
         return replace(self, suspects=suspects[kept], stages=tuple(stages))._shortened(self.window)
 
+    def can_widen(self, precision: Floats) -> bool:
+        return bool((precision * self.prior < 1).all())
+
     def rescaled(self, precision: Floats, variance: Floats) -> "SparseBelief":
         if self.transition:
             widened = self.transition._replace(variance=self.transition.variance + variance)

@@ -18,6 +18,7 @@ from twin.estimation.fusion.reporting import Standing, calibrations, plant_findi
 from twin.estimation.fusion.rivals import Rivalry, rivalry
 from twin.estimation.fusion.screening import Rates, Screen, threshold
 from twin.estimation.fusion.selection import Doubt
+from twin.estimation.fusion.states import Transition
 from twin.estimation.fusion.system import Moment, Point, System
 from twin.estimation.fusion.turning import Turning
 from twin.estimation.protocol import NO_READINGS, NOT_CONVERGED, Estimate, Readings, Setup
@@ -60,6 +61,14 @@ class Tracker:
             settled = self.belief.settled(active, active & False, np.empty((len(active), 0)))
             self.belief = settled.restarted(self._states.restart(self._learning.noise.values))
 
+    def _forget(self) -> None:
+        """After the algebra has failed, nothing that was learnt can be trusted."""
+        self.restart()
+        initial, self._learning = self._states.initial, Learning(self._system)
+        self.belief = self.belief.restarted(
+            Transition(0 * initial, initial, self._states.angle, 0.0)
+        )
+
     def calibrations(self) -> list[Calibration]:
         return calibrations(self._states, self.belief.mean, self.belief.variances())
 
@@ -79,7 +88,7 @@ class Tracker:
                 whole = self._step(time_s, read, quietly)
                 innovation_std[is_known], flagged[is_known] = whole.innovation_std, whole.flagged
             except np.linalg.LinAlgError:
-                self.restart()
+                self._forget()
                 whole = self._step(time_s, NO_READINGS, quietly)._replace(events=(NOT_CONVERGED,))
                 self.restart()
         assert whole.std is not None
