@@ -16,6 +16,7 @@ TRIALS = 2  # switches that are fitted in full, of each way to rank them
 MOST_WEIGHED = 8  # switches that are ranked by their slopes
 MOST_SOLVED = 50  # switches that are ranked by solving the network for each
 ROUGH_STEPS = 4  # of Newton's method for each of those
+MOST_WORK = 100_000  # in one scan; where most readings are wrong, trials would take minutes
 MOST_SWITCHED = 3  # in one scan
 GROSS = 1e4  # a χ²: a switch that does less is linear enough to be ranked by its slopes
 LEAST_EFFECT = 0.3  # a switch acts far from linearly, but hardly by less than this of its slope
@@ -55,7 +56,8 @@ class Fitter:
             is_gross = not best.converged or (
                 self.surprise(best) > alarming and _unexplained(best) > GROSS
             )
-            if is_gross or max(fits, key=_rank) is not best:  # which may have rivals
+            has_switched = max(fits, key=_rank) is not best  # which may have rivals
+            if (is_gross or has_switched) and self._iteration.work <= MOST_WORK:
                 others.sort(key=partial(self._distance, best, start))
                 fits += self._trials(start, others[:TRIALS])
             self.tried += [fit for fit in fits if fit.converged]
@@ -92,6 +94,8 @@ class Fitter:
     def _trials(self, start: Point, switchings: list[Suspects]) -> list[Fit]:
         fits = []
         for suspects in switchings:
+            if self._iteration.work > MOST_WORK:
+                break
             with suppress(np.linalg.LinAlgError):
                 fits.append(
                     self._iteration.fitted(self._prior, self._switched(start, suspects), suspects)

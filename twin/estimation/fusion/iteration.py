@@ -14,6 +14,7 @@ from twin.estimation.fusion.system import Moment, Point, System
 
 MOST_ITERATIONS = 20
 MOST_SEARCHES = 6  # for suspects, in one iteration
+EARLY_SEARCHES, ALL_SEARCHES = 2, 5  # iterations that search: before convergence, and in all
 MOST_SUSPECTS = 250
 # The largest change of a whitened residual from one iteration to the next, in σ: small enough to
 # stop at, and so large that the slopes are taken anew.
@@ -48,6 +49,7 @@ class GaussNewton:
         self._system, self._moment, self._screen = system, moment, screen
         self._mean, self._scan = mean, screen.scan
         self.predicted = np.empty(0)  # the channels
+        self.work = 0  # the squares of the active suspects' number, over all iterations
         is_constant = ~system.states.moves & (system.states.initial > 0)
         self._of_constants = sparse.diags_array(np.r_[np.zeros(len(system.scale)), is_constant])
 
@@ -60,6 +62,7 @@ class GaussNewton:
         enough, reach = CONVERGED_LARGE if is_large else CONVERGED, np.inf
         # A first scan's slopes go into a covariance that is new, and must be right.
         drift, most_bent = np.inf, CURVED if scan.number == self._screen.first else BENT
+        searches = 0
         for number in range(MOST_ITERATIONS):
             if is_new := update is None:
                 linear, residuals, channels = system.linearised(moment, point)
@@ -87,9 +90,14 @@ class GaussNewton:
             explanation, last = _explained(update, suspects), update.residual
             # While the slopes are far off, a crowd of suspects would stand in for their error.
             is_near = not is_large or drift < CURVED or number > PATIENCE
-            if drift < enough or (is_near and update.misfit(explanation.change) > limit):
+            is_early = is_near and searches < EARLY_SEARCHES
+            if searches < ALL_SEARCHES and (
+                drift < enough or (is_early and update.misfit(explanation.change) > limit)
+            ):
+                searches += 1
                 explanation = self._searched(prior, update, explanation)
             suspects, solution = explanation.suspects, update.solution(explanation.change)
+            self.work += len(explanation.active) ** 2
             last_reach, reach = reach, system.reach(solution.unknowns - point.unknowns)
             if not np.isfinite(reach):
                 raise np.linalg.LinAlgError("the fit has no finite solution")

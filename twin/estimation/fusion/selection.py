@@ -10,6 +10,8 @@ from twin.estimation.fusion.belief import JUMP, Suspects
 
 LARGEST = 10.0  # times its usual size: the plant's jumps are hardly larger, and a sensor's may be
 NEGLIGIBLE = 0.005  # a probability
+MOST_RECONSIDERED = 24  # active suspects; the work grows with the fourth power of their number
+MOST_ACTIVE = 64  # beyond these, what is unexplained widens the intervals
 MOST_REFUSALS = 3  # moves that looked good and were not, before the search ends
 
 
@@ -86,7 +88,7 @@ class Explanation:
         """A local search. Each move adds a suspect, and drops those that it makes needless."""
         best, refusals = self._refreshed()._pruned(), 0
         barred = np.zeros(len(self.suspects), dtype=bool) if barred is None else barred.copy()
-        while refusals < MOST_REFUSALS:
+        while refusals < MOST_REFUSALS and len(best.active) < MOST_ACTIVE:
             promise = np.where(best._is_open & ~barred, best.promise(), 0.0)
             if promise.max(initial=0.0) <= 0:
                 break
@@ -104,7 +106,7 @@ class Explanation:
         is_recent, is_jump = self.suspects["start"] >= since, self.suspects["kind"] == JUMP
         found, recent = [self], self.active[is_recent[self.active]]
         for barred in (is_recent & is_jump, is_recent & ~is_jump) if len(recent) > 1 else ():
-            if barred[recent].sum() > 1:
+            if 1 < barred[recent].sum() <= len(recent) <= MOST_RECONSIDERED:
                 found.append(self.without(barred).best(barred).best())
         return max(found, key=lambda each: each.gain)
 
