@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.sparse.linalg import splu
 
+from tests.estimation.physics.equations import solved
 from twin.cases.heat import heat_case
 from twin.estimation.models.heat import HeatModel
 from twin.estimation.physics.heat import HeatPhysics
@@ -35,20 +35,6 @@ def inputs_of(physics, **changed):
             for group in physics.inputs
         ]
     )
-
-
-def solved(physics, inputs, last=None, step_s=np.inf):
-    """The unknowns and the channels, by Newton's method."""
-    unknowns = physics.start(inputs) if last is None else last
-    before, count = unknowns[physics.memory], len(unknowns)
-    for _ in range(25):
-        values = physics.evaluate(unknowns, before, inputs, step_s)
-        slopes = physics.slopes(unknowns, before, inputs, step_s).tocsc()[:count, :count]
-        change = splu(slopes).solve(-values[:count])
-        if (largest := np.abs(change / physics.scale).max()) < 1e-8:
-            return unknowns, values[count:]
-        unknowns = unknowns + change / max(largest, 1.0)
-    pytest.fail("Newton's method did not converge")
 
 
 @pytest.mark.parametrize("step_s", [0.0, 5.0, 300.0, np.inf])
